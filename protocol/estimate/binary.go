@@ -1,0 +1,171 @@
+package estimate
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"math"
+
+	"privapprox/protocol"
+	"privapprox/protocol/mechanism"
+	"privapprox/protocol/query"
+)
+
+// A stored epoch is a version byte, a series of signed varints, and a big-endian
+// CRC-32 of both. A list is its length, then its elements.
+//
+//	epoch  = number flags answers rejected incomplete lost smallest-group
+//	         revision params list(s) list(pane)
+//	pane   = revision stratum params s answers list(ones)
+//	params = kind p q a w
+const (
+	epochVersion = 1
+	checksumSize = 4
+	minPaneSize  = 10
+)
+
+// storedKinds are numbered by position.
+var storedKinds = [...]mechanism.Kind{"", mechanism.TwoCoin, mechanism.Subset}
+
+var errDamaged = errors.New("a stored epoch is damaged; restore the aggregator's database from a backup")
+
+// MarshalBinary encodes the epoch for storage.
+func (e *Epoch) MarshalBinary() ([]byte, error) { return e.encode(nil) }
+
+// encode reuses buffer's memory.
+func (e *Epoch) encode(buffer []byte) ([]byte, error) {
+	w := encoder{data: append(buffer[:0], epochVersion)}
+	var flags int64
+	for bit, set := range [...]bool{e.Omitted, e.Degraded, e.ThinStratum} {
+		if set {
+			flags |= 1 << bit
+		}
+	}
+	w.data = binary.AppendVarint(w.data, int64(e.Epoch))
+	w.put(math.MaxInt64, flags, e.Answers, e.Rejected, e.Incomplete, e.Lost, e.SmallestGroup, int64(e.Revision))
+	w.params(e.Mechanism)
+	w.put(math.MaxInt32, int64(len(e.S)))
+	for _, s := range e.S {
+		w.put(int64(mechanism.One), int64(s))
+	}
+	w.put(math.MaxInt32, int64(len(e.Panes)))
+	for _, pane := range e.Panes {
+		w.put(math.MaxUint32, int64(pane.Revision))
+		w.put(math.MaxInt32, int64(pane.Stratum))
+		w.params(pane.Mechanism)
+		w.put(int64(mechanism.One), int64(pane.S))
+		w.put(math.MaxInt64, pane.Answers, int64(len(pane.Ones)))
+		w.put(pane.Answers, pane.Ones...)
+	}
+	if w.failed {
+		return nil, fmt.Errorf("epoch %d has an unknown mechanism, or a count or probability out of range", e.Epoch)
+	}
+	return binary.BigEndian.AppendUint32(w.data, crc32.ChecksumIEEE(w.data)), nil
+}
+
+// UnmarshalBinary decodes what MarshalBinary wrote. On an error, e is unchanged.
+func (e *Epoch) UnmarshalBinary(data []byte) error {
+	if len(data) <= checksumSize {
+		return errDamaged
+	}
+	if err := protocol.CheckVersion("a stored epoch", int(data[0]), epochVersion); err != nil {
+		return err
+	}
+	end := len(data) - checksumSize
+	if crc32.ChecksumIEEE(data[:end]) != binary.BigEndian.Uint32(data[end:]) {
+		return errDamaged
+	}
+	r := decoder{data: data[1:end]}
+	read := Epoch{Epoch: query.Epoch(r.signed())}
+	flags := r.get(7)
+	read.Omitted, read.Degraded, read.ThinStratum = flags&1 != 0, flags&2 != 0, flags&4 != 0
+	for _, count := range [...]*int64{&read.Answers, &read.Rejected, &read.Incomplete, &read.Lost, &read.SmallestGroup} {
+		*count = r.get(math.MaxInt64)
+	}
+	read.Revision, read.Mechanism = uint32(r.get(math.MaxUint32)), r.params()
+	for range r.length(1) {
+		read.S = append(read.S, r.prob())
+	}
+	for range r.length(minPaneSize) {
+		read.Panes = append(read.Panes, r.pane())
+	}
+	if r.failed || len(r.data) > 0 {
+		return errDamaged
+	}
+	*e = read
+	return nil
+}
+
+// encoder refuses what decoder would, so that whatever is stored can be read.
+type encoder struct {
+	data   []byte
+	failed bool
+}
+
+func (w *encoder) put(limit int64, values ...int64) {
+	for _, value := range values {
+		w.failed = w.failed || value < 0 || value > limit
+		w.data = binary.AppendVarint(w.data, value)
+	}
+}
+
+func (w *encoder) params(p mechanism.Params) {
+	kind := int64(-1)
+	for number, known := range storedKinds {
+		if p.Kind == known {
+			kind = int64(number)
+		}
+	}
+	w.put(int64(mechanism.One), kind, int64(p.P), int64(p.Q), int64(p.A))
+	w.put(math.MaxInt32, int64(p.W))
+}
+
+// decoder yields zeros after its first failure.
+type decoder struct {
+	data   []byte
+	failed bool
+}
+
+func (r *decoder) signed() int64 {
+	value, n := binary.Varint(r.data)
+	if n <= 0 {
+		r.data, r.failed = nil, true
+		return 0
+	}
+	r.data = r.data[n:]
+	return value
+}
+
+func (r *decoder) get(limit int64) int64 {
+	value := r.signed()
+	if value < 0 || value > limit {
+		r.data, r.failed = nil, true
+		return 0
+	}
+	return value
+}
+
+// length reads a list's length, bounded by the bytes left to hold its elements.
+func (r *decoder) length(elementSize int) int { return int(r.get(int64(len(r.data) / elementSize))) }
+
+func (r *decoder) prob() mechanism.Prob { return mechanism.Prob(r.get(int64(mechanism.One))) }
+
+func (r *decoder) params() mechanism.Params {
+	kind := storedKinds[r.get(int64(len(storedKinds)-1))]
+	return mechanism.Params{Kind: kind, P: r.prob(), Q: r.prob(), A: r.prob(), W: int(r.get(math.MaxInt32))}
+}
+
+func (r *decoder) pane() Pane {
+	pane := Pane{
+		Revision: uint32(r.get(math.MaxUint32)), Stratum: int(r.get(math.MaxInt32)),
+		Mechanism: r.params(), S: r.prob(), Answers: r.get(math.MaxInt64),
+	}
+	if n := r.length(1); n > 0 {
+		pane.Ones = make([]int64, n)
+	}
+	for i := range pane.Ones {
+		pane.Ones[i] = r.get(pane.Answers)
+	}
+	return pane
+}

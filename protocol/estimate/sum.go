@@ -1,0 +1,219 @@
+package estimate
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+
+	"privapprox/protocol/mechanism"
+	"privapprox/protocol/query"
+)
+
+// Sum is a set of one query's epochs, added up. Its arithmetic is exact, so a
+// Sum that slides by Add and Remove gives, bit for bit, the Window of a fresh
+// Sum of the same epochs, without visiting those that stay. It is not safe for
+// concurrent use.
+type Sum struct {
+	id     query.ID
+	query  *query.Query
+	strata []terms
+
+	members map[query.Epoch]uint32 // to the checksum of what was added
+	plans   map[plan]int64         // to the number of times each is in use
+	groups  []int64                // each epoch's smallest group, in descending order
+
+	included, degraded, thin   int64 // epochs
+	rejected, incomplete, lost int64
+	omittedAnswers             int64
+
+	// Reused from epoch to epoch.
+	encoded  []byte
+	panes    []readPane
+	readings []reading
+}
+
+// plan is a revision as one stratum sees it.
+type plan struct {
+	revision uint32
+	inForce  bool
+	stratum  int
+	params   mechanism.Params
+	s        mechanism.Prob
+}
+
+type readPane struct {
+	*Pane
+	readings []reading
+}
+
+// NewSum returns an empty Sum for a checked query, which must not change afterwards.
+func NewSum(id query.ID, q *query.Query) *Sum {
+	s := &Sum{id: id, query: q, members: map[query.Epoch]uint32{}, plans: map[plan]int64{}}
+	for range q.StratumCount() {
+		s.strata = append(s.strata, s.newTerms())
+	}
+	return s
+}
+
+func (s *Sum) newTerms() terms {
+	n := len(s.query.Buckets)
+	if s.query.MaxBuckets <= 1 {
+		n++ // "no value"
+	}
+	return terms{buckets: make([]bucketTerms, n)}
+}
+
+func (s *Sum) mechanism(params mechanism.Params) (*mechanism.Mechanism, error) {
+	return mechanism.New(params, len(s.query.Buckets), max(s.query.MaxBuckets, 1))
+}
+
+// Add adds an epoch that is not in the Sum yet, and keeps no reference to it.
+// On an error the Sum is unchanged.
+func (s *Sum) Add(e *Epoch) error {
+	checksum, err := s.prepare(e)
+	if err != nil {
+		return err
+	}
+	if _, ok := s.members[e.Epoch]; ok {
+		return fmt.Errorf("epoch %d is in the sum already", e.Epoch)
+	}
+	s.members[e.Epoch] = checksum
+	s.apply(e, 1)
+	return nil
+}
+
+// Remove takes out an epoch, which must equal the one that was added. On an
+// error the Sum is unchanged.
+func (s *Sum) Remove(e *Epoch) error {
+	checksum, err := s.prepare(e)
+	if err != nil {
+		return err
+	}
+	if added, ok := s.members[e.Epoch]; !ok || added != checksum {
+		return fmt.Errorf("epoch %d is not in the sum, or has changed since it was added", e.Epoch)
+	}
+	delete(s.members, e.Epoch)
+	s.apply(e, -1)
+	return nil
+}
+
+// prepare checks an epoch and reads its panes into s.panes.
+func (s *Sum) prepare(e *Epoch) (checksum uint32, err error) {
+	if s.encoded, err = e.encode(s.encoded); err != nil {
+		return 0, err
+	}
+	if err := s.readPanes(e); err != nil {
+		return 0, fmt.Errorf("epoch %d does not fit query %q: %w", e.Epoch, s.query.Name, err)
+	}
+	return binary.BigEndian.Uint32(s.encoded[len(s.encoded)-checksumSize:]), nil
+}
+
+func (s *Sum) readPanes(e *Epoch) error {
+	if s.query.Population > 0 && len(s.strata) > 1 {
+		return errors.New("a population cannot be stated together with strata")
+	}
+	if e.Mechanism != (mechanism.Params{}) {
+		if _, err := s.mechanism(e.Mechanism); err != nil {
+			return err
+		}
+		if len(e.S) != 1 && len(e.S) != len(s.strata) {
+			return fmt.Errorf("it has %d sampling rates for %d strata", len(e.S), len(s.strata))
+		}
+	}
+	s.panes = s.panes[:0]
+	width := len(s.strata[0].buckets)
+	s.readings = slices.Grow(s.readings[:0], len(e.Panes)*width)
+	for i := range e.Panes {
+		pane := &e.Panes[i]
+		if e.Omitted || pane.Answers == 0 {
+			continue
+		}
+		m, err := s.mechanism(pane.Mechanism)
+		switch {
+		case err != nil:
+			return err
+		case pane.Stratum >= len(s.strata):
+			return fmt.Errorf("a pane is of stratum %d, but there are %d", pane.Stratum, len(s.strata))
+		case len(pane.Ones) != m.Bits():
+			return fmt.Errorf("a pane counts %d bits, but its mechanism has %d", len(pane.Ones), m.Bits())
+		case pane.S == 0:
+			return errors.New("a pane has answers at a sampling rate of 0")
+		case !s.inRange(pane, m):
+			return errors.New("a pane's variance is too large to add up; raise ε or the sampling rate")
+		}
+		readings := s.readings[i*width : (i+1)*width]
+		read(readings, pane, m)
+		s.panes = append(s.panes, readPane{pane, readings})
+	}
+	return nil
+}
+
+// inRange reports whether all of a pane's terms are under termLimit. Of π and v
+// neither exceeds (bits+1)/(a−b)², and Σ m·w² ≤ N²/m under a population N.
+func (s *Sum) inRange(pane *Pane, m *mechanism.Mechanism) bool {
+	answers, population := float64(pane.Answers), float64(s.query.Population)
+	weight := answers / math.Pow(pane.S.Float(), 2)
+	if population > 0 {
+		weight = max(population, population*population/answers)
+	}
+	return weight*float64(m.Bits()+1)/math.Pow(m.A()-m.B(), 2) < termLimit
+}
+
+// apply adds (sign 1) or subtracts (sign −1) the epoch that prepare last read.
+func (s *Sum) apply(e *Epoch, sign int64) {
+	s.rejected += sign * e.Rejected
+	s.incomplete += sign * e.Incomplete
+	if e.Mechanism != (mechanism.Params{}) {
+		for stratum := range s.strata {
+			s.use(plan{e.Revision, true, stratum, e.Mechanism, e.S[min(stratum, len(e.S)-1)]}, sign)
+		}
+	}
+	// The aggregator has seen an omitted epoch's answers too, so its groups count.
+	if e.Answers > 0 || len(s.panes) > 0 {
+		at, _ := slices.BinarySearchFunc(s.groups, e.SmallestGroup, func(a, b int64) int {
+			if a >= b {
+				return -1
+			}
+			return 1
+		})
+		if sign > 0 {
+			s.groups = slices.Insert(s.groups, at, e.SmallestGroup)
+		} else {
+			s.groups = slices.Delete(s.groups, at-1, at)
+		}
+	}
+	if len(s.panes) == 0 {
+		s.omittedAnswers += sign * e.Answers
+		return
+	}
+
+	s.included += sign
+	s.lost += sign * e.Lost
+	if e.Degraded {
+		s.degraded += sign
+	}
+	if e.ThinStratum {
+		s.thin += sign
+	}
+	for _, p := range s.panes {
+		s.use(plan{p.Revision, false, p.Stratum, p.Mechanism, p.S}, sign)
+		t := &s.strata[p.Stratum]
+		t.answers += sign * p.Answers
+		t.panes += sign
+		if s.query.Population <= 0 {
+			t.addPane(p.Pane, p.readings, float64(sign))
+		}
+	}
+	if s.query.Population > 0 {
+		s.strata[0].addPopulation(s.panes, float64(s.query.Population), float64(sign))
+	}
+	clear(s.panes)
+}
+
+func (s *Sum) use(p plan, sign int64) {
+	if s.plans[p] += sign; s.plans[p] == 0 {
+		delete(s.plans, p)
+	}
+}

@@ -1,0 +1,139 @@
+package estimate
+
+import (
+	"math"
+
+	"gonum.org/v1/gonum/stat/distuv"
+
+	"privapprox/protocol/mechanism"
+)
+
+// terms are the additive parts of the estimates of one stratum. In a pane, each
+// of m answers stands for w = 1/s devices.
+type terms struct {
+	answers, panes int64
+	devices        fixed // D = Σ m·w
+	sampling       fixed // Σ m·w²(1−s)
+	buckets        []bucketTerms
+}
+
+type bucketTerms struct {
+	count    fixed // Σ m·w·π
+	sampling fixed // Σ m·w²(1−s)·π̃
+	noise    fixed // Σ m·w²·v
+}
+
+// reading is what one pane says about one bucket.
+type reading struct {
+	share float64 // π: unbiased, so it can lie outside [0, 1]
+	noise float64 // v: the variance that randomizing adds per answer
+}
+
+func clip(share float64) float64 { return min(max(share, 0), 1) }
+
+// read fills readings: one for each bucket, and then one for "no value" if
+// there is room.
+func read(readings []reading, pane *Pane, m *mechanism.Mechanism) {
+	a, b := m.A(), m.B()
+	ofOne, ofZero := a*(1-a)/((a-b)*(a-b)), b*(1-b)/((a-b)*(a-b))
+	rest := 1.0
+	for i, ones := range pane.Ones {
+		share := (float64(ones)/float64(pane.Answers) - b) / (a - b)
+		readings[i] = reading{share, clip(share)*ofOne + (1-clip(share))*ofZero}
+		rest -= share
+	}
+	// Two-coin has no bit for "no value". It is what the n buckets leave, and has
+	// the noise of them all: of one true 1 unless there is no value, and 0s besides.
+	if n := len(pane.Ones); len(readings) > n {
+		ones := 1 - clip(rest)
+		readings[n] = reading{rest, ones*ofOne + (float64(n)-ones)*ofZero}
+	}
+}
+
+// addPane adds a pane if sign is 1, and takes it out again if sign is −1.
+func (t *terms) addPane(pane *Pane, readings []reading, sign float64) {
+	s := pane.S.Float()
+	devices := sign * float64(pane.Answers) / s
+	noise := devices / s
+	sampling := noise * (1 - s)
+	t.devices.add(devices)
+	t.sampling.add(sampling)
+	for i, r := range readings {
+		bucket := &t.buckets[i]
+		bucket.count.add(devices * r.share)
+		bucket.sampling.add(sampling * clip(r.share))
+		bucket.noise.add(noise * r.noise)
+	}
+}
+
+// addPopulation is addPane for all the panes of an epoch with a stated
+// population. Their weights 1/s are scaled to add up to the population, which
+// for a single pane makes s = m/N.
+//
+// The number of devices is then no longer random, so count and fraction share
+// one variance. It needs the epoch's own θ, and goes whole into the noise term.
+func (t *terms) addPopulation(panes []readPane, population, sign float64) {
+	var devices float64
+	for _, p := range panes {
+		devices += float64(p.Answers) / p.S.Float()
+	}
+	t.devices.add(sign * population)
+	for i := range t.buckets {
+		var count, variance float64
+		for _, p := range panes {
+			w := population / devices / p.S.Float()
+			count += float64(p.Answers) * w * p.readings[i].share
+		}
+		theta := clip(count / population)
+		for _, p := range panes {
+			w, r := population/devices/p.S.Float(), p.readings[i]
+			spread := clip(r.share)*(1-2*theta) + theta*theta
+			variance += float64(p.Answers) * w * w * (max(0, 1-1/w)*spread + r.noise)
+		}
+		t.buckets[i].count.add(sign * count)
+		t.buckets[i].noise.add(sign * variance)
+	}
+}
+
+func (t *terms) merge(other *terms) {
+	t.answers += other.answers
+	t.panes += other.panes
+	t.devices.merge(other.devices)
+	t.sampling.merge(other.sampling)
+	for i, from := range other.buckets {
+		t.buckets[i].count.merge(from.count)
+		t.buckets[i].sampling.merge(from.sampling)
+		t.buckets[i].noise.merge(from.noise)
+	}
+}
+
+// estimates needs at least one answer. lost is L/Σm.
+func (t *terms) estimates(confidence, lost float64, invert bool) []Bucket {
+	devices, everyone := t.devices.float(), t.sampling.float()
+	width := quantile(confidence, t.answers-t.panes)
+	buckets := make([]Bucket, len(t.buckets))
+	for i, b := range t.buckets {
+		count, sampling, noise := b.count.float(), b.sampling.float(), b.noise.float()
+		if invert {
+			// D is random too: what is sampled is the devices outside the bucket, 1−π̃.
+			count, sampling = devices-count, everyone-sampling
+		}
+		theta := clip(count / devices)
+		buckets[i] = Bucket{
+			Count:         count,
+			CountError:    width*math.Sqrt(max(0, sampling)+noise) + math.Abs(count)*lost,
+			Fraction:      count / devices,
+			FractionError: width * math.Sqrt(max(0, sampling*(1-2*theta)+everyone*theta*theta)+noise) / devices,
+		}
+	}
+	return buckets
+}
+
+// quantile is the half-width, in standard errors, of a two-sided interval.
+func quantile(confidence float64, freedom int64) float64 {
+	p := min((1+confidence)/2, 1-0x1p-53)
+	if freedom > 1e7 { // Here t is normal to six digits, and its own quantile loses precision.
+		return distuv.UnitNormal.Quantile(p)
+	}
+	return distuv.StudentsT{Sigma: 1, Nu: float64(max(freedom, 1))}.Quantile(p)
+}

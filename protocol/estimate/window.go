@@ -1,0 +1,149 @@
+package estimate
+
+import (
+	"cmp"
+	"math"
+	"time"
+
+	"privapprox/protocol/mechanism"
+	"privapprox/protocol/query"
+)
+
+// The values of Window.Status.
+const (
+	StatusOK       = "ok"
+	StatusDegraded = "degraded" // a proxy never sealed an epoch, or an epoch was left out
+	StatusTooFew   = "too_few"  // no epoch reached the minimum batch
+)
+
+const (
+	noValueLabel      = "no value"
+	defaultConfidence = 0.95
+)
+
+// Window is a published result. Its JSON form is a contract with scripts.
+type Window struct {
+	Query  query.ID  `json:"query"`
+	Name   string    `json:"name"`
+	Start  time.Time `json:"start"`
+	End    time.Time `json:"end"`
+	Status string    `json:"status"`
+	// Answers are those behind the estimates or, under StatusTooFew, all that were valid.
+	Answers       int64     `json:"answers"`
+	Rejected      int64     `json:"rejected"`
+	Incomplete    int64     `json:"incomplete"`
+	Epochs        int       `json:"epochs"`         // behind the estimates
+	EpochsOmitted int       `json:"epochs_omitted"` // the others from Start to End
+	Confidence    float64   `json:"confidence"`
+	Plan          Plan      `json:"plan"`
+	Privacy       Privacy   `json:"privacy"`
+	Buckets       []Bucket  `json:"buckets"`  // never nil
+	NoValue       *Bucket   `json:"no_value"` // nil without estimates, or if max_buckets is above 1
+	Strata        []Stratum `json:"strata,omitempty"`
+}
+
+// Plan is the newest revision in force in a window.
+type Plan struct {
+	Revision  uint32         `json:"revision"`
+	Mechanism mechanism.Kind `json:"mechanism"`
+	S         float64        `json:"s"` // the highest of the strata's
+}
+
+// Bucket is an estimate in device-epochs, and as a fraction of them all. It is
+// unbiased, so it can be negative. An error is the half-width of an interval.
+type Bucket struct {
+	Label         string  `json:"label"`
+	Count         float64 `json:"count"`
+	CountError    float64 `json:"count_error"`
+	Fraction      float64 `json:"fraction"`
+	FractionError float64 `json:"fraction_error"`
+	Truth         *int64  `json:"truth,omitempty"` // set by the testnet alone
+}
+
+// Stratum is the part of a window that comes from one stratum.
+type Stratum struct {
+	Label   string   `json:"label"`
+	S       float64  `json:"s"`
+	Answers int64    `json:"answers"`
+	Buckets []Bucket `json:"buckets"` // empty without answers; never nil
+	NoValue *Bucket  `json:"no_value"`
+}
+
+// Window estimates from the epochs in the Sum, which should be those from
+// from up to, but not including, until. One that is missing counts as omitted.
+func (s *Sum) Window(from, until query.Epoch) Window {
+	all := s.newTerms()
+	for i := range s.strata {
+		all.merge(&s.strata[i])
+	}
+	w := Window{
+		Query: s.id, Name: s.query.Name, Start: s.query.Start(from).UTC(), End: s.query.Start(until).UTC(),
+		Status: StatusOK, Answers: all.answers, Rejected: s.rejected, Incomplete: s.incomplete,
+		Epochs: int(s.included), EpochsOmitted: max(int(until-from), len(s.members)) - int(s.included),
+		Confidence: defaultConfidence, Privacy: s.privacy(),
+	}
+	if c := s.query.Budget.Confidence; c > 0 && c < 1 {
+		w.Confidence = c
+	}
+	newest := s.newestPlans()
+	for _, p := range newest {
+		if p.params.Kind != "" && p.revision >= w.Plan.Revision {
+			w.Plan = Plan{p.revision, p.params.Kind, max(w.Plan.S, rate(p.s))}
+		}
+	}
+
+	var lost float64
+	switch {
+	case s.included == 0:
+		w.Status, w.Answers, w.Buckets = StatusTooFew, s.omittedAnswers, []Bucket{}
+		return w
+	case s.degraded > 0 || w.EpochsOmitted > 0:
+		w.Status = StatusDegraded
+	}
+	if s.query.Population <= 0 { // A count of N·θ does not fall when answers are lost.
+		lost = float64(s.lost) / float64(all.answers)
+	}
+	w.Buckets, w.NoValue = s.buckets(&all, w.Confidence, lost)
+
+	// Hiding only the thin stratum would not do: it is the total less the others.
+	if len(s.strata) > 1 && s.thin == 0 {
+		for i, label := range s.query.StratumLabels() {
+			stratum := Stratum{Label: label, S: rate(newest[i].s), Answers: s.strata[i].answers}
+			stratum.Buckets, stratum.NoValue = s.buckets(&s.strata[i], w.Confidence, lost)
+			w.Strata = append(w.Strata, stratum)
+		}
+	}
+	return w
+}
+
+func (s *Sum) buckets(t *terms, confidence, lost float64) (buckets []Bucket, noValue *Bucket) {
+	if t.answers == 0 {
+		return []Bucket{}, nil
+	}
+	buckets = t.estimates(confidence, lost, s.query.Invert)
+	labels := s.query.Labels()
+	for i, label := range labels {
+		buckets[i].Label = label
+	}
+	if len(buckets) > len(labels) {
+		noValue = &buckets[len(labels)]
+		noValue.Label = noValueLabel
+	}
+	return buckets[:len(labels):len(labels)], noValue
+}
+
+// newestPlans returns, by stratum, the highest revision that was in force, or
+// failing that the highest of a pane.
+func (s *Sum) newestPlans() []plan {
+	newest := make([]plan, len(s.strata))
+	for p := range s.plans {
+		old := &newest[p.stratum]
+		if p.inForce && !old.inForce || p.inForce == old.inForce && cmp.Or(cmp.Compare(p.revision, old.revision), cmp.Compare(p.s, old.s)) > 0 {
+			*old = p
+		}
+	}
+	return newest
+}
+
+// rate drops the digits that a Prob is too coarse to hold, so that 0.6 prints as 0.6.
+func rate(s mechanism.Prob) float64 { return math.Round(s.Float()*1e9) / 1e9 }
