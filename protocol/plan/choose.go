@@ -69,7 +69,7 @@ func chooseMechanism(q *query.Query) (mechanism.Params, error) {
 // byHand turns a query's [parameters] into a plan's probabilities.
 func byHand(q *query.Query) (mechanism.Params, error) {
 	set := q.Parameters
-	if set.Mechanism == "subset" {
+	if mechanism.Kind(set.Mechanism) == mechanism.Subset {
 		return mechanism.BestSubset(set.Epsilon, len(q.Buckets))
 	}
 	params := mechanism.Params{Kind: mechanism.TwoCoin, P: mechanism.ProbOf(set.P), Q: mechanism.ProbOf(set.Q)}

@@ -64,11 +64,16 @@ var syntaxHints = []struct {
 	{regexp.MustCompile(`"[^"]*\\[^"\\ntr]`), `a backslash between double quotes starts an escape; use single quotes, as in '\d+'`},
 	{regexp.MustCompile(`^[^"']*=\s*[\d.]*[A-Za-z/][^"']*(#.*)?$`), `text, durations and sizes need quotes, such as "30m"`},
 	{regexp.MustCompile(`^\s*[\w.-]+\s*:`), "write key = value, with an equals sign"},
+	{regexp.MustCompile("^\\s*```"), "remove this Markdown fence"},
 }
+
+// strayByte is how the parser names the first byte of a longer character: as a
+// Latin-1 letter that is not in the file.
+var strayByte = regexp.MustCompile(`:? U\+00[C-F][0-9A-F] '.'`)
 
 func (f *File) syntaxError(text []byte, err *toml.DecodeError) error {
 	number, _ := err.Position()
-	message := "not valid TOML: " + strings.TrimPrefix(err.Error(), "toml: ")
+	message := "not valid TOML: " + strayByte.ReplaceAllString(strings.TrimPrefix(err.Error(), "toml: "), "")
 	lines := bytes.Split(text, []byte("\n"))
 	if number >= 1 && number <= len(lines) && !strings.Contains(message, "already") {
 		for _, h := range syntaxHints {
