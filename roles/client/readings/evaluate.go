@@ -1,0 +1,210 @@
+package readings
+
+import (
+	"context"
+	"database/sql/driver"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+
+	"privapprox/protocol/mechanism"
+	"privapprox/protocol/query"
+	"privapprox/roles/client/internal/sandbox"
+)
+
+// workers bounds the evaluations under way in this process, counting those
+// whose caller has stopped waiting.
+var workers = make(chan struct{}, 16)
+
+// An Outcome holds the true answers of one epoch. The counts depend on the
+// readings: they are for the owner's eyes, and never for a metric or a peer.
+type Outcome struct {
+	// Truths has one entry for each device, whatever went wrong.
+	Truths []mechanism.Truth
+	// These count the devices that have "no value" because the SQL or the source
+	// failed, because the SQL ran out of time, and because the context ended first.
+	Failed, TimedOut, Unreached int
+	// Err is trouble with the source or with compiling the SQL. It holds no readings.
+	Err error
+}
+
+// Evaluate runs q's SQL for each of the distinct devices, in the order given,
+// on its rows from the epoch's start less the lookback up to the epoch's end.
+//
+// It returns as soon as ctx ends, so that the time at which a device sends does
+// not depend on its data. A step that SQLite cannot interrupt then finishes in
+// the background, and its result is dropped.
+func (s Source) Evaluate(ctx context.Context, q *query.Query, epoch query.Epoch, scope Scope, devices []string) Outcome {
+	p := &progress{outcome: Outcome{Truths: make([]mechanism.Truth, len(devices)), Unreached: len(devices)}}
+	// The worker can outlive this call, so it gets its own copies.
+	own := *q
+	devices, scope.Tables, scope.Columns = slices.Clone(devices), slices.Clone(scope.Tables), slices.Clone(scope.Columns)
+	detach(ctx, func() {
+		if err := s.evaluate(ctx, &own, epoch, scope, devices, p); err != nil && ctx.Err() == nil {
+			p.fail(err)
+		}
+	})
+	return p.take()
+}
+
+// detach runs work on a worker, and waits until it is done, which it reports, or ctx ends.
+func detach(ctx context.Context, work func()) bool {
+	select {
+	case workers <- struct{}{}:
+	case <-ctx.Done():
+		return false
+	}
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		defer func() { <-workers }()
+		work()
+	}()
+	select {
+	case <-done:
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+func (s Source) evaluate(ctx context.Context, q *query.Query, epoch query.Epoch, scope Scope, devices []string, p *progress) error {
+	if !s.Gateway && len(devices) > 1 {
+		return fmt.Errorf("%s holds one device's readings, but %d devices are to answer from it; run the client as a gateway", s.Path, len(devices))
+	}
+	e, err := s.newEvaluator(ctx, q, epoch, scope)
+	if err != nil {
+		return err
+	}
+	defer e.close()
+	return e.answerAll(ctx, devices, p)
+}
+
+// An evaluator answers one query for one epoch.
+type evaluator struct {
+	scanner scanner
+	box     *sandbox.Box
+	query   *query.Query
+	scope   Scope
+	bucket  func(driver.Value) (int, bool)
+}
+
+func (s Source) newEvaluator(ctx context.Context, q *query.Query, epoch query.Epoch, scope Scope) (*evaluator, error) {
+	matcher, err := q.Matcher()
+	if err != nil {
+		return nil, err
+	}
+	bucket := func(value driver.Value) (int, bool) {
+		switch value := value.(type) {
+		case int64:
+			return matcher.Number(float64(value))
+		case float64:
+			return matcher.Number(value)
+		case string:
+			return matcher.Text(value)
+		}
+		return 0, false
+	}
+	db, box, err := s.prepare(ctx, q, scope)
+	if err != nil {
+		return nil, err
+	}
+	return &evaluator{scanner: newScanner(db, box.Reads(), q, epoch, scope), box: box, query: q, scope: scope, bucket: bucket}, nil
+}
+
+func (e *evaluator) close() {
+	e.box.Close()
+	e.scanner.db.close()
+}
+
+func (e *evaluator) answerAll(ctx context.Context, devices []string, p *progress) error {
+	// The SQL is deterministic, so all the devices without rows have one answer.
+	withoutRows := sync.OnceValues(func() (mechanism.Truth, error) { return e.answer(ctx, deviceRows{}, nil) })
+	for batch := len(devices); len(devices) > 0; {
+		batch = min(batch, len(devices))
+		found, err := e.scanner.scan(ctx, devices[:batch])
+		if errors.Is(err, errScanTooLarge) {
+			batch = (batch + 1) / 2
+			continue
+		} else if err != nil {
+			return err
+		}
+		for _, d := range found {
+			var truth mechanism.Truth
+			if d.rows == 0 {
+				truth, err = withoutRows()
+			} else {
+				truth, err = e.answer(ctx, d, nil)
+			}
+			if ctx.Err() != nil {
+				return ctx.Err()
+			}
+			p.record(truth, err)
+		}
+		devices = devices[batch:]
+	}
+	return nil
+}
+
+// answer gives "no value" with any error, and that error can quote a reading.
+// If observe is not nil, it sees each value that the SQL returns.
+func (e *evaluator) answer(ctx context.Context, d deviceRows, observe func(driver.Value)) (mechanism.Truth, error) {
+	if d.tooLarge() {
+		return mechanism.Truth{}, errDeviceTooLarge
+	}
+	if d.tables == nil {
+		d.tables = make([]sandbox.Rows, len(e.scanner.tables))
+	}
+	var buckets []int
+	err := e.box.Run(ctx, d.tables, max(e.query.MaxBuckets, 1), e.scope.timeLimit(), func(value driver.Value) {
+		if observe != nil {
+			observe(value)
+		}
+		if i, ok := e.bucket(value); ok && !slices.Contains(buckets, i) {
+			buckets = append(buckets, i)
+		}
+	})
+	if err != nil || len(buckets) == 0 {
+		return mechanism.Truth{}, err
+	}
+	return mechanism.NewTruth(buckets...), nil
+}
+
+// progress is an Outcome that a worker fills in, device by device, until the caller takes it.
+type progress struct {
+	mu      sync.Mutex
+	outcome Outcome
+	taken   bool
+}
+
+// record keeps only the kind of err, since its text can quote a reading.
+func (p *progress) record(truth mechanism.Truth, err error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.taken {
+		return
+	}
+	o := &p.outcome
+	o.Truths[len(o.Truths)-o.Unreached] = truth
+	o.Unreached--
+	if errors.Is(err, sandbox.ErrTime) {
+		o.TimedOut++
+	} else if err != nil {
+		o.Failed++
+	}
+}
+
+func (p *progress) fail(err error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	o := &p.outcome
+	o.Err, o.Failed, o.Unreached = err, o.Failed+o.Unreached, 0
+}
+
+func (p *progress) take() Outcome {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.taken = true
+	return p.outcome
+}

@@ -1,0 +1,65 @@
+package readings
+
+import (
+	"context"
+	"database/sql/driver"
+
+	"privapprox/protocol/mechanism"
+	"privapprox/protocol/query"
+)
+
+// An Inspection shows a device's owner what a query does with the device's
+// rows. All of it is private. A value is nil, an int64, a float64, a string or a []byte.
+type Inspection struct {
+	// Tables holds what the SQL could read.
+	Tables []InspectedTable
+	// Values is the first column of the rows that count, up to any error.
+	Values []driver.Value
+	Truth  mechanism.Truth
+	// Err is why the SQL failed for this device. It can quote a reading.
+	Err error
+}
+
+// An InspectedTable is the part of a table that was copied into the sandbox.
+type InspectedTable struct {
+	Name    string
+	Columns []string
+	Rows    [][]driver.Value
+}
+
+// Inspect is Evaluate for one device, with its working shown. The error is what Outcome.Err would be.
+func (s Source) Inspect(ctx context.Context, q *query.Query, epoch query.Epoch, scope Scope, device string) (Inspection, error) {
+	var (
+		inspection Inspection
+		err        error
+	)
+	if !detach(ctx, func() { inspection, err = s.inspect(ctx, q, epoch, scope, device) }) || ctx.Err() != nil {
+		return Inspection{}, ctx.Err()
+	}
+	return inspection, err
+}
+
+func (s Source) inspect(ctx context.Context, q *query.Query, epoch query.Epoch, scope Scope, device string) (Inspection, error) {
+	e, err := s.newEvaluator(ctx, q, epoch, scope)
+	if err != nil {
+		return Inspection{}, err
+	}
+	defer e.close()
+	found, err := e.scanner.scan(ctx, []string{device})
+	if err != nil {
+		return Inspection{}, err
+	}
+	var in Inspection
+	for i, table := range e.scanner.tables {
+		shown := InspectedTable{Name: table.Name, Columns: columnNames(table)}
+		if found[0].tables != nil {
+			rows, width := found[0].tables[i], len(table.Columns)
+			for row := range rows.Count {
+				shown.Rows = append(shown.Rows, rows.Values[row*width:][:width:width])
+			}
+		}
+		in.Tables = append(in.Tables, shown)
+	}
+	in.Truth, in.Err = e.answer(ctx, found[0], func(value driver.Value) { in.Values = append(in.Values, value) })
+	return in, nil
+}
