@@ -104,6 +104,6 @@ func defaultDeadlines(q *query.Query) Deadlines {
 }
 
 // percent rounds down to whole milliseconds.
-func percent(d protocol.Duration, n time.Duration) protocol.Duration {
-	return protocol.Duration((d.Std() / 100 * n).Truncate(time.Millisecond))
+func percent(d protocol.Duration, n int64) protocol.Duration {
+	return protocol.Duration(time.Duration(int64(d) / 100 * n).Truncate(time.Millisecond))
 }

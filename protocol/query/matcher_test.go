@@ -35,7 +35,7 @@ func TestMatcher(t *testing.T) {
 			0: 1, 0.5: 1, math.Nextafter(0.5, 1): 2, math.Nextafter(1, 0): 2, 1: none, 2: 3, 3: none,
 			math.MaxFloat64: 0, inf: 0, -math.SmallestNonzeroFloat64: none, -inf: none, math.NaN(): none,
 		},
-		map[string]int{"0.5": 1, "-0": 1, "+2.0": 3, "1e3": 0, "": none, "inf": none, "0x2p0": none, "1_0": none, "0,5": none, " 2": none},
+		map[string]int{"0.5": 1, "-0": 1, "+2.0": 3, "1e3": 0, "": none, "inf": none, "0x2p0": none, "1_0": none, "0,5": none, "2 kWh": none},
 	}, {
 		[]string{"(-inf, -1)", "[-1, 0)", "[0, ∞]"},
 		map[float64]int{-inf: 0, -1.5: 0, -1: 1, -math.SmallestNonzeroFloat64: 1, math.Copysign(0, -1): 2, inf: 2},

@@ -95,10 +95,13 @@ func TestOpenChecksWhatWasSigned(t *testing.T) {
 
 // The fuzzer's payload is signed, so that it gets past the signature check.
 func FuzzOpen(f *testing.F) {
-	key, _ := identity(f, 1)
+	key, fleet := identity(f, 1)
 	for _, text := range samples(f) {
-		raw := sign(f, 1, 2, text, created).Raw
-		f.Add([]byte(raw[bytes.Index(raw, []byte(`{"fleet"`)):]))
+		seed, err := json.Marshal(payload{fleet, created, mustParse(f, text)})
+		if err != nil {
+			f.Fatal(err)
+		}
+		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
 		raw, err := protocol.Sign(key, protocol.KindQuery, (*json.RawMessage)(&data))

@@ -96,7 +96,7 @@ func TestMessages(t *testing.T) {
 		{"columns = []", ":1", "it belongs under [[table]]"},
 		{"[budget]\nevery = '1s'", ":2", "it belongs at the top of the file"},
 		{"[Budget]", ":1", `did you mean "budget"?`},
-		{"table = [\n'a',\n{ nmae = 'b' }]", ":3", `in table[1]; did you mean "name"?`},
+		{"table = [\n'a',\n{ nam = 'b' }]", ":3", `in table[1]; did you mean "name"?`},
 		{"table = [\n'a',\n7]", ":3", "must be text in quotes or a table, not the number 7"},
 		{"[budget]\nepsilon = '2'", ":2", `budget.epsilon must be a number without quotes, not the text "2"`},
 		{"name = 2020-01-01", ":1", "name must be text in quotes, not a date or time"},
