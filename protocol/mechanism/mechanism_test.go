@@ -76,7 +76,7 @@ func TestPrivacyFigures(t *testing.T) {
 		t.Error("ε_zk is defined for subset")
 	}
 	a := yesNo.A()
-	near(t, "majority of five answers", math.Pow(a, 5)+5*math.Pow(a, 4)*(1-a)+10*math.Pow(a, 3)*(1-a)*(1-a), 0.986, 5e-4)
+	near(t, "majority of five answers", math.Pow(a, 5)+5*math.Pow(a, 4)*(1-a)+10*a*a*a*(1-a)*(1-a), 0.986, 5e-4)
 
 	for _, c := range []struct {
 		m             int64
