@@ -62,6 +62,14 @@ func (s Source) open(ctx context.Context) (*database, error) {
 
 func (db *database) close() { db.conn.Close() }
 
+func (db *database) prepare(sql string) (*sqlite3.SQLiteStmt, error) {
+	stmt, err := db.conn.Prepare(sql)
+	if err != nil {
+		return nil, err
+	}
+	return stmt.(*sqlite3.SQLiteStmt), nil
+}
+
 // table returns a Table without columns if there is none of that name.
 func (db *database) table(name string) sandbox.Table {
 	for _, table := range db.tables {

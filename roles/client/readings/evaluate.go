@@ -36,7 +36,7 @@ type Outcome struct {
 // not depend on its data. A step that SQLite cannot interrupt then finishes in
 // the background, and its result is dropped.
 func (s Source) Evaluate(ctx context.Context, q *query.Query, epoch query.Epoch, scope Scope, devices []string) Outcome {
-	p := &progress{outcome: Outcome{Truths: make([]mechanism.Truth, len(devices)), Unreached: len(devices)}}
+	p := newProgress(len(devices))
 	// The worker can outlive this call, so it gets its own copies.
 	own := *q
 	devices, scope.Tables, scope.Columns = slices.Clone(devices), slices.Clone(scope.Tables), slices.Clone(scope.Columns)
@@ -176,6 +176,10 @@ type progress struct {
 	mu      sync.Mutex
 	outcome Outcome
 	taken   bool
+}
+
+func newProgress(devices int) *progress {
+	return &progress{outcome: Outcome{Truths: make([]mechanism.Truth, devices), Unreached: devices}}
 }
 
 // record keeps only the kind of err, since its text can quote a reading.

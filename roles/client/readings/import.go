@@ -83,12 +83,12 @@ func (db *database) store(ctx context.Context, reader *csvReader, table string) 
 	if _, err := db.conn.Exec("BEGIN IMMEDIATE; CREATE TABLE IF NOT EXISTS "+quoted+" ("+strings.Join(definitions, ", ")+")", nil); err != nil {
 		return nil, err
 	}
-	insert, err := db.conn.Prepare("INSERT INTO " + quoted + " (" + strings.Join(names, ", ") + ") VALUES (?" + strings.Repeat(", ?", len(names)-1) + ")")
+	insert, err := db.prepare("INSERT INTO " + quoted + " (" + strings.Join(names, ", ") + ") VALUES (?" + strings.Repeat(", ?", len(names)-1) + ")")
 	if err != nil {
 		return nil, err
 	}
 	defer insert.Close()
-	report, err := copyRows(ctx, reader, insert.(*sqlite3.SQLiteStmt))
+	report, err := copyRows(ctx, reader, insert)
 	if err != nil {
 		return nil, err
 	}

@@ -60,7 +60,7 @@ func affinity(declared string) string {
 		return "TEXT"
 	case has("blob"), declared == "", declared == "any":
 		return "BLOB"
-	case has("real"), has("floa"), has("doub"):
+	case has("real"), has("floa"), has("doub"): //nolint:misspell // SQLite matches these four letters
 		return "REAL"
 	}
 	return "NUMERIC"
