@@ -1,0 +1,110 @@
+package wire
+
+import (
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"privapprox/protocol"
+	"privapprox/protocol/estimate"
+	"privapprox/protocol/plan"
+	"privapprox/protocol/query"
+)
+
+// Op names what an analyst asks of an aggregator.
+type Op string
+
+// The operations.
+const (
+	OpSubmit Op = "submit"
+	OpList   Op = "list"
+	OpStop   Op = "stop"
+	OpWatch  Op = "watch"
+)
+
+// Request is an analyst's call.
+type Request struct {
+	Op Op `json:"op"`
+	// Query is the signed query to submit.
+	Query protocol.Signed `json:"query,omitempty"`
+	// Name is a query's ID, or the name of the newest query that has it.
+	Name string `json:"name,omitempty"`
+	// After makes a watch start with the first window that ends after it.
+	// Without it, a watch starts with the Last windows already published.
+	After *time.Time `json:"after,omitempty"`
+	Last  int64      `json:"last,omitempty"`
+}
+
+// Reply is one part of the answer to a Request.
+type Reply struct {
+	Query  *QueryStatus     `json:"query,omitempty"`
+	Window *estimate.Window `json:"window,omitempty"`
+	// After comes with a watch's first reply, and is where the watch starts.
+	After *time.Time `json:"after,omitempty"`
+	// Done marks the last reply, which carries the Error if there is one.
+	Done  bool   `json:"done,omitempty"`
+	Error string `json:"error,omitempty"`
+	// Invalid marks an Error that the request caused.
+	Invalid bool `json:"invalid,omitempty"`
+}
+
+// QueryState is where a query is in its life.
+type QueryState string
+
+// The states of a query.
+const (
+	// Starting lasts until the first epoch is closed.
+	Starting QueryState = "starting"
+	Running  QueryState = "running"
+	// Waiting means that an epoch is overdue because too few proxies have sealed it.
+	Waiting QueryState = "waiting"
+	// Stopping means that the last epochs of a stopped query are still open.
+	Stopping QueryState = "stopping"
+	Stopped  QueryState = "stopped"
+	// Finished means that the query ran for its duration.
+	Finished QueryState = "finished"
+)
+
+// Ended reports whether the query will publish nothing more.
+func (s QueryState) Ended() bool { return s == Stopped || s == Finished }
+
+// QueryStatus describes a query as the aggregator sees it.
+type QueryStatus struct {
+	ID        query.ID     `json:"query"`
+	Name      string       `json:"name"`
+	State     QueryState   `json:"state"`
+	Analyst   peer.ID      `json:"analyst"`
+	Submitted time.Time    `json:"submitted"`
+	Query     *query.Query `json:"definition"`
+	// Plan is the newest revision.
+	Plan *plan.Plan `json:"plan"`
+	// Epsilon is that plan's local ε per answer.
+	Epsilon float64 `json:"epsilon"`
+	// NextEpoch is the oldest epoch that is not closed.
+	NextEpoch query.Epoch `json:"next_epoch"`
+	// LastAnswers counts the valid answers of the epoch before it.
+	LastAnswers int64 `json:"last_answers"`
+	// Note explains a state that needs attention.
+	Note string `json:"note,omitempty"`
+}
+
+// ProxyStatus is what became of one proxy's runs, over all queries.
+type ProxyStatus struct {
+	ID        peer.ID `json:"id"`
+	Operator  string  `json:"operator"`
+	Cell      string  `json:"cell"`
+	Connected bool    `json:"connected"`
+	// LastSeal is when the last run that counted arrived.
+	LastSeal time.Time `json:"last_seal,omitzero"`
+	// Runs and Missed count the epochs that closed with and without its run.
+	Runs   int64 `json:"runs"`
+	Missed int64 `json:"missed"`
+	// Shares counts those in its runs. Rejected and Incomplete are the ones
+	// whose answers did not count, and Mismatched those that failed a hash.
+	Shares     int64 `json:"shares"`
+	Rejected   int64 `json:"rejected"`
+	Mismatched int64 `json:"mismatched"`
+	Incomplete int64 `json:"incomplete"`
+	// Late counts the shares of runs that came after their epoch closed.
+	Late int64 `json:"late"`
+}

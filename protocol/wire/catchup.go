@@ -1,0 +1,38 @@
+package wire
+
+import (
+	"time"
+
+	"privapprox/protocol"
+)
+
+// Bulletin carries signed documents from the aggregator towards the clients.
+// Each document is verified by itself, so whoever relays it needs no trust.
+type Bulletin struct {
+	// Manifests are in ascending order of version, and Plans of revision.
+	Manifests []protocol.Signed `json:"manifests,omitempty"`
+	Queries   []protocol.Signed `json:"queries,omitempty"`
+	Plans     []protocol.Signed `json:"plans,omitempty"`
+}
+
+// CatchUp asks a proxy, or an aggregator, for what gossip may have missed.
+type CatchUp struct {
+	// Certificate is a client's own.
+	Certificate protocol.Signed `json:"certificate,omitempty"`
+	// Manifest is the newest version that the asker holds.
+	Manifest uint64 `json:"manifest"`
+	// Digest is that of the last reply from this peer; 0 asks for everything.
+	Digest uint64 `json:"digest,omitempty,string"`
+}
+
+// CatchUpReply answers a CatchUp.
+type CatchUpReply struct {
+	// Refusal says why the asker is not served.
+	Refusal string `json:"refusal,omitempty"`
+	// Now is the replying node's time. It serves to report skew, never to set a clock.
+	Now    time.Time `json:"now"`
+	Digest uint64    `json:"digest,omitempty,string"`
+	// Bulletin has the newer manifests and every current query. It is absent
+	// if the digest has not changed.
+	Bulletin *Bulletin `json:"bulletin,omitempty"`
+}

@@ -1,0 +1,157 @@
+// Package aggregator is the role that plans queries, joins the proxies' runs
+// into panes, and publishes windows to analysts.
+//
+// An aggregator sees randomized answers without their senders. It has no
+// connection to any client.
+package aggregator
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"privapprox/protocol"
+	"privapprox/protocol/fleet"
+	"privapprox/protocol/wire"
+	"privapprox/roles"
+	"privapprox/roles/aggregator/internal/store"
+	"privapprox/roles/internal/board"
+	"privapprox/roles/internal/link"
+	"privapprox/roles/internal/signal"
+)
+
+// Config is an aggregator's settings. Its zero value gives the defaults.
+type Config struct {
+	// CloseTimeout is how long an epoch waits for the other proxies once k
+	// operators have sealed it. The default is the plan's gap between
+	// send_until and seal, but at least 10 seconds.
+	CloseTimeout protocol.Duration `toml:"close_timeout"`
+	// WaitLimit is how long an epoch waits for k operators. The default is a day.
+	WaitLimit protocol.Duration `toml:"wait_limit"`
+	// MaxRun caps the size of one run. The default is 4 GiB.
+	MaxRun protocol.Size `toml:"max_run"`
+}
+
+// Aggregator is a running aggregator.
+type Aggregator struct {
+	env    roles.Env
+	config Config
+	store  *store.Store
+	group  *link.Group
+	gossip *link.Gossip
+	// board has the queries that proxies and clients should know of.
+	board  *board.Board
+	closer roles.Alarm
+	// progress fires when an epoch closes or a plan changes.
+	progress signal.Signal
+
+	started time.Duration // running time
+
+	// planning lets one goroutine at a time add a query or a revision.
+	planning sync.Mutex
+
+	mu      sync.Mutex
+	queries []*liveQuery // in the order of submission, ended ones too
+}
+
+// Start runs an aggregator until Close.
+func Start(env roles.Env, config Config) (*Aggregator, error) {
+	config.WaitLimit = cmp.Or(config.WaitLimit, protocol.Duration(24*time.Hour))
+	config.MaxRun = cmp.Or(config.MaxRun, 4<<30)
+	s, err := store.Open(env.Dir)
+	if err != nil {
+		return nil, err
+	}
+	a := &Aggregator{env: env, config: config, store: s, group: link.NewGroup(env), board: board.New(env.Directory), started: env.Clock.Running()}
+	if err := a.start(); err != nil {
+		return nil, errors.Join(err, a.Close())
+	}
+	return a, nil
+}
+
+func (a *Aggregator) start() (err error) {
+	if err := a.load(); err != nil {
+		return err
+	}
+	if a.gossip, err = link.StartGossip(a.group, a.env, a.board, link.GossipOptions{Allow: a.isProxy}); err != nil {
+		return err
+	}
+	a.closer = a.env.Clock.Alarm()
+	a.group.Defer(a.env.Directory.Watch(a.closer.Wake))
+	a.group.Loop(a.closer, a.closeDue)
+	a.followManifests()
+	a.group.Handle(wire.CatchUpProtocol, a.serveCatchUp)
+	a.group.Handle(wire.RunsProtocol, a.serveRun)
+	a.group.Handle(wire.AnalystProtocol, a.serveAnalyst)
+	return nil
+}
+
+// Close stops the aggregator. Every run that it acknowledged is on disk.
+func (a *Aggregator) Close() error {
+	a.group.Stop()
+	return a.store.Close()
+}
+
+// removedProxyStays is how long a proxy that was taken out of the manifest may
+// still connect: long enough to seal the longest epoch that it had begun.
+const removedProxyStays = 33 * 24 * time.Hour
+
+// Admits reports whether an aggregator takes connections from a peer. Its host
+// must refuse all others before any stream is opened.
+func Admits(history *fleet.History, id peer.ID, now time.Time) bool {
+	return history.IsAnalyst(id) || isProxy(history, id, now)
+}
+
+func isProxy(history *fleet.History, id peer.ID, now time.Time) bool {
+	_, ok := fleet.Find(history.ProxiesSince(now.Add(-removedProxyStays)), id)
+	return ok
+}
+
+func (a *Aggregator) isProxy(id peer.ID) bool {
+	return isProxy(a.env.Directory.History(), id, a.env.Clock.Now())
+}
+
+var errNotListed = errors.New("this peer is not in the fleet's manifest")
+
+func (a *Aggregator) serveCatchUp(_ context.Context, stream network.Stream) error {
+	return link.ServeCatchUp(stream, a.env.Clock, a.board, func(*wire.CatchUp, *wire.CatchUpReply) error {
+		if !Admits(a.env.Directory.History(), stream.Conn().RemotePeer(), a.env.Clock.Now()) {
+			return errNotListed
+		}
+		return nil
+	})
+}
+
+// followManifests acts on each new manifest, and passes it on.
+func (a *Aggregator) followManifests() {
+	announced := a.env.Directory.History().Latest().Version
+	alarm := a.env.Clock.Alarm()
+	a.group.Defer(a.env.Directory.Watch(alarm.Wake))
+	a.group.Loop(alarm, func(ctx context.Context) time.Time {
+		history := a.env.Directory.History()
+		if version := history.Latest().Version; version != announced {
+			a.publish(ctx, &wire.Bulletin{Manifests: a.board.Manifests(announced)})
+			a.env.Log.Info("new manifest", "version", version)
+			announced = version
+		}
+		for _, id := range a.env.Host.Network().Peers() {
+			if !Admits(history, id, a.env.Clock.Now()) {
+				_ = a.env.Host.Network().ClosePeer(id)
+			}
+		}
+		a.stopOrphans(ctx)
+		return a.env.Clock.Now().Add(time.Hour)
+	})
+}
+
+// publish need not succeed: whoever misses a bulletin catches up.
+func (a *Aggregator) publish(ctx context.Context, bulletin *wire.Bulletin) {
+	if err := a.gossip.Publish(ctx, bulletin); err != nil && ctx.Err() == nil {
+		a.env.Log.Warn("cannot publish a bulletin", "reason", err)
+	}
+}

@@ -1,0 +1,117 @@
+package store
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"database/sql"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"privapprox/protocol/estimate"
+	"privapprox/protocol/query"
+	"privapprox/protocol/wire"
+	"privapprox/roles/internal/sqlitefile"
+)
+
+// CloseEpoch stores an epoch's panes and adds to the proxies' counts, in one
+// transaction. Epochs close in order, and each once.
+func (s *Store) CloseEpoch(id query.ID, epoch *estimate.Epoch, proxies []wire.ProxyStatus) error {
+	panes, err := epoch.MarshalBinary()
+	if err != nil {
+		return err
+	}
+	sealedBy := []byte{}
+	for _, proxy := range proxies {
+		if proxy.Runs > 0 {
+			sealedBy = append(sealedBy, mark(proxy.ID)...)
+		}
+	}
+	return sqlitefile.Transact(s.db, func(tx *sql.Tx) error {
+		var next query.Epoch
+		err := tx.QueryRow(`UPDATE queries SET next_epoch = ?2 + 1 WHERE id = ?1 AND next_epoch = ?2 RETURNING next_epoch`, id[:], epoch.Epoch).Scan(&next)
+		if err != nil {
+			return fmt.Errorf("epoch %d is not the next to close: %w", epoch.Epoch, err)
+		}
+		if _, err := tx.Exec(`INSERT INTO epochs VALUES (?, ?, ?, ?)`, id[:], epoch.Epoch, sealedBy, panes); err != nil {
+			return err
+		}
+		for _, proxy := range proxies {
+			if err := count(tx, proxy); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+const markSize = 8
+
+func mark(proxy peer.ID) []byte {
+	sum := sha256.Sum256([]byte(proxy))
+	return sum[:markSize]
+}
+
+func count(tx *sql.Tx, p wire.ProxyStatus) error {
+	var lastSeal int64
+	if !p.LastSeal.IsZero() {
+		lastSeal = p.LastSeal.UnixMilli()
+	}
+	_, err := tx.Exec(`
+		INSERT INTO proxies VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9) ON CONFLICT DO UPDATE SET
+			last_seal = max(last_seal, ?2), runs = runs + ?3, missed = missed + ?4, shares = shares + ?5,
+			rejected = rejected + ?6, mismatched = mismatched + ?7, incomplete = incomplete + ?8, late = late + ?9`,
+		p.ID.String(), lastSeal, p.Runs, p.Missed, p.Shares, p.Rejected, p.Mismatched, p.Incomplete, p.Late)
+	return err
+}
+
+// CountLate counts the shares of a run that came after its epoch closed,
+// unless the proxy had delivered one in time: that is a lost acknowledgement.
+func (s *Store) CountLate(run Run, shares int64) error {
+	return sqlitefile.Transact(s.db, func(tx *sql.Tx) error {
+		var sealedBy []byte
+		err := tx.QueryRow(`SELECT sealed_by FROM epochs WHERE query = ? AND epoch = ?`, run.Query[:], run.Epoch).Scan(&sealedBy)
+		if err != nil && !errors.Is(err, sql.ErrNoRows) {
+			return err
+		}
+		for sealed := range slices.Chunk(sealedBy, markSize) {
+			if bytes.Equal(sealed, mark(run.Proxy)) {
+				return nil
+			}
+		}
+		return count(tx, wire.ProxyStatus{ID: run.Proxy, Late: shares})
+	})
+}
+
+// Proxy returns a proxy's counts, without its operator.
+func (s *Store) Proxy(id peer.ID) (wire.ProxyStatus, error) {
+	p := wire.ProxyStatus{ID: id}
+	var lastSeal int64
+	err := s.db.QueryRow(`SELECT last_seal, runs, missed, shares, rejected, mismatched, incomplete, late FROM proxies WHERE id = ?`, id.String()).
+		Scan(&lastSeal, &p.Runs, &p.Missed, &p.Shares, &p.Rejected, &p.Mismatched, &p.Incomplete, &p.Late)
+	if errors.Is(err, sql.ErrNoRows) {
+		err = nil
+	}
+	if lastSeal != 0 {
+		p.LastSeal = time.UnixMilli(lastSeal).UTC()
+	}
+	return p, err
+}
+
+// Epochs calls f on each closed epoch from from up to, but not including, until.
+func (s *Store) Epochs(id query.ID, from, until query.Epoch, f func(*estimate.Epoch) error) error {
+	return sqlitefile.Each(s.db, func(row *sql.Rows) error {
+		var panes sql.RawBytes
+		if err := row.Scan(&panes); err != nil {
+			return err
+		}
+		var epoch estimate.Epoch
+		if err := epoch.UnmarshalBinary(panes); err != nil {
+			return err
+		}
+		return f(&epoch)
+	}, `SELECT panes FROM epochs WHERE query = ? AND epoch >= ? AND epoch < ? ORDER BY epoch`, id[:], from, until)
+}

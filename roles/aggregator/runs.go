@@ -1,0 +1,152 @@
+package aggregator
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+
+	"privapprox/protocol/fleet"
+	"privapprox/protocol/query"
+	"privapprox/protocol/share"
+	"privapprox/protocol/wire"
+	"privapprox/roles/aggregator/internal/store"
+	"privapprox/roles/internal/link"
+)
+
+// serveRun takes one run, and acknowledges it once it is on disk.
+func (a *Aggregator) serveRun(_ context.Context, stream network.Stream) error {
+	proxy := stream.Conn().RemotePeer()
+	if !a.isProxy(proxy) {
+		return errNotListed
+	}
+	paced := link.Paced{Stream: stream}
+	header, err := wire.Read[wire.RunHeader](paced, wire.SmallLimit)
+	if err != nil {
+		return err
+	}
+	if header.Records < 0 || header.RecordSize < 0 || header.Records > int64(a.config.MaxRun)/int64(max(header.RecordSize, 1)) {
+		a.env.Log.Warn("refused a run over max_run", "proxy", proxy, "shares", header.Records)
+		return errors.New("the run is too large")
+	}
+	records := &io.LimitedReader{R: paced, N: header.Records * int64(header.RecordSize)}
+	var ack wire.RunAck
+	if ack.Next, err = a.takeRun(store.Run{Query: header.Query, Epoch: header.Epoch, Proxy: proxy}, header, records); err != nil {
+		ack.Refusal = err.Error()
+	}
+	// The proxy reads the reply only once it has written everything.
+	if _, err := io.Copy(io.Discard, records); err != nil {
+		return err
+	}
+	return wire.Write(paced, &ack)
+}
+
+// takeRun stores a run if its epoch is open and lacks one from this proxy. It
+// returns the next epoch that the proxy should deliver.
+func (a *Aggregator) takeRun(run store.Run, header *wire.RunHeader, records io.Reader) (query.Epoch, error) {
+	l := a.byID(run.Query)
+	if l == nil {
+		return run.Epoch + 1, nil
+	}
+	wanted, err := a.beginUpload(l, run)
+	if err != nil {
+		return 0, err
+	}
+	state := a.snapshot(l)
+	switch size := share.RecordSize(state.entry.ShareSize()); {
+	case wanted && header.Records > 0 && header.RecordSize != size:
+		err = a.endUpload(l, run, fmt.Errorf("its records have %d bytes, not %d", header.RecordSize, size))
+	case wanted:
+		err = a.endUpload(l, run, a.store.PutRun(run, &sortedRecords{from: records, size: size, left: header.Records}))
+	case run.Epoch < state.next && header.Records > 0:
+		err = a.store.CountLate(run, header.Records)
+	}
+	if errors.Is(err, errUnsorted) {
+		// Sending it again cannot mend it, and would hold up every later run.
+		a.env.Log.Warn("dropped a damaged run", "proxy", run.Proxy, "query", state.entry.Query.Name, "reason", err)
+		err = nil
+	}
+	return max(run.Epoch+1, state.next), err
+}
+
+// earlySeal is how far a proxy's clock may be ahead of the aggregator's.
+const earlySeal = time.Minute
+
+// beginUpload reports whether a run is wanted. If so, endUpload must follow.
+func (a *Aggregator) beginUpload(l *liveQuery, run store.Run) (wanted bool, err error) {
+	now := a.env.Clock.Now()
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	q := l.entry.Query
+	switch _, have := l.seals[run.Epoch][run.Proxy]; {
+	case have, run.Epoch < l.next, l.entry.Over(run.Epoch):
+		return false, nil
+	case run.Epoch >= q.EpochAt(now.Add(earlySeal)):
+		return false, errors.New("that epoch has not ended; check both machines' clocks")
+	case l.uploading[run.Proxy], l.closing && run.Epoch == l.next:
+		return false, errors.New("busy with that query; try again")
+	}
+	if manifest, ok := a.env.Directory.History().At(q.Start(run.Epoch)); ok {
+		if _, serves := fleet.Find(manifest.Proxies, run.Proxy); serves {
+			l.uploading[run.Proxy] = true
+			return true, nil
+		}
+	}
+	return false, nil
+}
+
+func (a *Aggregator) endUpload(l *liveQuery, run store.Run, failure error) error {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	delete(l.uploading, run.Proxy)
+	if failure != nil {
+		return failure
+	}
+	if run.Epoch < l.next || (l.closing && run.Epoch == l.next) {
+		// The proxy offers it again, and it is then counted as late.
+		return errors.Join(errors.New("the epoch closed while the run was arriving"), a.store.DeleteRun(run))
+	}
+	l.sealed(run.Epoch, run.Proxy, a.now())
+	a.closer.Wake()
+	return nil
+}
+
+var errUnsorted = errors.New("its message IDs do not strictly increase")
+
+// sortedRecords passes on a given number of records, and fails unless they are
+// all there and in order. So one proxy's bad run cannot fail an epoch's join.
+type sortedRecords struct {
+	from io.Reader
+	size int
+	left int64
+	last []byte // the ID before
+}
+
+// Read returns whole records. io.Copy's buffer holds many of the largest.
+func (r *sortedRecords) Read(p []byte) (int, error) {
+	if r.left == 0 {
+		return 0, io.EOF
+	}
+	count := int(min(r.left, int64(len(p)/r.size)))
+	if count == 0 {
+		return 0, io.ErrShortBuffer
+	}
+	p = p[:count*r.size]
+	if _, err := io.ReadFull(r.from, p); err != nil {
+		return 0, fmt.Errorf("the run was cut short: %s", err.Error()) // not wrapped: io.EOF would read as its end
+	}
+	previous := r.last
+	for at := 0; at < len(p); at += r.size {
+		id := p[at:][:share.IDSize]
+		if bytes.Compare(previous, id) >= 0 {
+			return 0, errUnsorted
+		}
+		previous = id
+	}
+	r.last, r.left = append(r.last[:0], previous...), r.left-int64(count)
+	return len(p), nil
+}

@@ -1,0 +1,72 @@
+package aggregator
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+
+	"privapprox/protocol/wire"
+)
+
+// Status is an aggregator's state.
+type Status struct {
+	Proxies []wire.ProxyStatus `json:"proxies"`
+	// Queries has those that have not ended.
+	Queries []wire.QueryStatus `json:"queries"`
+}
+
+// Status returns the aggregator's state.
+func (a *Aggregator) Status() (Status, error) {
+	status := Status{Proxies: []wire.ProxyStatus{}, Queries: []wire.QueryStatus{}}
+	for _, member := range a.env.Directory.History().Latest().Proxies {
+		proxy, err := a.store.Proxy(member.ID)
+		if err != nil {
+			return status, err
+		}
+		proxy.Operator, proxy.Cell = member.Operator, member.Cell
+		proxy.Connected = a.env.Host.Network().Connectedness(member.ID) == network.Connected
+		status.Proxies = append(status.Proxies, proxy)
+	}
+	for _, l := range a.running() {
+		status.Queries = append(status.Queries, *a.queryStatus(l))
+	}
+	return status, nil
+}
+
+func (a *Aggregator) queryStatus(l *liveQuery) *wire.QueryStatus {
+	now := a.env.Clock.Now()
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	q, latest := l.entry.Query, l.entry.Latest()
+	status := &wire.QueryStatus{
+		ID: q.ID, Name: q.Name, Analyst: q.Analyst, Submitted: q.Created, Query: q.Query,
+		Plan: latest.Plan, Epsilon: latest.Randomizer.Epsilon(), NextEpoch: l.next, LastAnswers: l.lastAnswers, Note: l.problem,
+	}
+	stopped := latest.Until != l.entry.Plans[0].Until
+	switch {
+	case l.ended() && stopped:
+		status.State = wire.Stopped
+	case l.ended():
+		status.State = wire.Finished
+	case a.lacksQuorum(l, now):
+		status.State = wire.Waiting
+		status.Note = fmt.Sprintf("only %d proxies have sealed the epoch that ended at %s; it waits up to %s for more",
+			len(l.seals[l.next]), q.End(l.next).Format(time.RFC3339), a.config.WaitLimit)
+	case stopped:
+		status.State = wire.Stopping
+	case l.next == latest.First:
+		status.State = wire.Starting
+	default:
+		status.State = wire.Running
+	}
+	return status
+}
+
+// lacksQuorum reports whether the next epoch is well past its seal time, with
+// fewer than k operators' runs.
+func (a *Aggregator) lacksQuorum(l *liveQuery, now time.Time) bool {
+	const grace = 2 * time.Second
+	_, quorum := a.nextEpoch(l).quorum()
+	return !quorum && now.Sub(l.entry.SealAt(l.next)) > grace
+}

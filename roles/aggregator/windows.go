@@ -1,0 +1,99 @@
+package aggregator
+
+import (
+	"context"
+
+	"privapprox/protocol/estimate"
+	"privapprox/protocol/query"
+	"privapprox/protocol/wire"
+	"privapprox/roles/aggregator/internal/store"
+)
+
+// slider computes a query's windows one after another. A window is a pure
+// function of closed epochs, which never change, so none is stored; and moving
+// on costs only the epochs that enter and leave.
+type slider struct {
+	store       *store.Store
+	query       *query.Signed
+	sum         *estimate.Sum
+	from, until query.Epoch // the epochs in sum
+}
+
+func (s *slider) window(from, until query.Epoch) (*estimate.Window, error) {
+	if s.sum == nil || from < s.from || from >= s.until || until < s.until {
+		s.sum, s.from, s.until = estimate.NewSum(s.query.ID, s.query.Query), from, from
+	}
+	if err := s.store.Epochs(s.query.ID, s.from, from, s.sum.Remove); err != nil {
+		return nil, err
+	}
+	if err := s.store.Epochs(s.query.ID, s.until, until, s.sum.Add); err != nil {
+		return nil, err
+	}
+	s.from, s.until = from, until
+	window := s.sum.Window(from, until)
+	return &window, nil
+}
+
+// floorTo rounds an epoch down to a multiple of step.
+func floorTo(epoch, step query.Epoch) query.Epoch { return epoch - (epoch%step+step)%step }
+
+// windowAfter returns the epochs of the first window that ends after the start
+// of a given epoch, and whether it is published yet. Windows end at multiples
+// of the slide; they are cut to the query's life at both ends.
+func (l *liveQuery) windowAfter(after query.Epoch) (from, until query.Epoch, published bool) {
+	q, first := l.entry.Query, l.entry.Latest().First
+	slide := query.Epoch(q.SlideEpochs())
+	after = max(after, first)
+	until = floorTo(after, slide) + slide
+	from = max(first, until-query.Epoch(q.WindowEpochs()))
+	if l.ended() {
+		until = min(until, l.next)
+	}
+	return from, until, until <= l.next && until > max(from, after)
+}
+
+// watchStart returns the epoch after whose start the first window to send ends.
+func (l *liveQuery) watchStart(request *wire.Request) query.Epoch {
+	q, first := l.entry.Query, l.entry.Latest().First
+	if request.After != nil {
+		return q.EpochAt(*request.After)
+	}
+	slide := query.Epoch(q.SlideEpochs())
+	last := floorTo(l.next, slide)
+	if l.ended() && last < l.next {
+		last += slide
+	}
+	return last - slide*query.Epoch(min(max(request.Last, 0), int64(l.next-first)+1))
+}
+
+// watch sends a query's windows until it ends. Each watcher reads the store at
+// its own pace, so a slow one holds up nothing else.
+func (a *Aggregator) watch(ctx context.Context, l *liveQuery, request *wire.Request, send func(*wire.Reply) error) error {
+	state := a.snapshot(l)
+	windows := slider{store: a.store, query: state.entry.Query}
+	after := max(state.watchStart(request), state.entry.Latest().First)
+	start := state.entry.Query.Start(after)
+	if err := send(&wire.Reply{Query: a.queryStatus(l), After: &start}); err != nil {
+		return err
+	}
+	for {
+		var from, until query.Epoch
+		var published bool
+		err := a.progress.Await(ctx, func() bool {
+			state = a.snapshot(l)
+			from, until, published = state.windowAfter(after)
+			return published || state.ended()
+		})
+		if err != nil || !published {
+			return err
+		}
+		window, err := windows.window(from, until)
+		if err != nil {
+			return err
+		}
+		if err := send(&wire.Reply{Window: window}); err != nil {
+			return err
+		}
+		after = until
+	}
+}

@@ -1,0 +1,173 @@
+// Package client is the role that answers queries for one device or, as a
+// gateway, for many.
+//
+// A client trusts nobody else in the fleet. It verifies every signature,
+// computes each answer's ε itself, and applies its owner's Policy, which
+// nothing from the network can loosen. Whether it answers, when it sends and
+// how many bytes it sends do not depend on any reading.
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"privapprox/protocol"
+	"privapprox/protocol/fleet"
+	"privapprox/protocol/query"
+	"privapprox/protocol/wire"
+	"privapprox/roles"
+	"privapprox/roles/client/internal/state"
+	"privapprox/roles/client/readings"
+	"privapprox/roles/durable"
+	"privapprox/roles/internal/board"
+	"privapprox/roles/internal/link"
+)
+
+// Config is a client's settings. What it may reveal is its Policy.
+type Config struct {
+	// Database is the SQLite file of readings.
+	Database string `toml:"database"`
+	// Labels hold for every device that the database's table "labels" does not list.
+	Labels map[string]string `toml:"labels"`
+}
+
+// Client is a running client.
+type Client struct {
+	env         roles.Env
+	config      Config
+	source      readings.Source
+	certificate *certificate
+	state       *state.State
+	roster      *roster
+	group       *link.Group
+	board       *board.Board
+	follower    *link.Follower
+	senders     senders
+	journal     journal
+
+	// started has each query's last epoch for which a job began. Only the
+	// scheduler uses it; the ledger is what keeps an epoch from being repeated.
+	started map[query.ID]query.Epoch
+	closing sync.Once
+}
+
+// Init prepares a new client's state folder.
+func Init(dir string, certificate protocol.Signed, policy Policy) error {
+	if err := durable.Create(filepath.Join(dir, certificateFile), certificate); err != nil {
+		return err
+	}
+	if err := policy.Write(dir); err != nil {
+		return err
+	}
+	return state.Create(dir)
+}
+
+// Start runs a client until Close. It needs no peer to be up, and no readings yet.
+func Start(env roles.Env, config Config) (*Client, error) {
+	c := &Client{env: env, config: config, board: board.New(env.Directory), started: make(map[query.ID]query.Epoch)}
+	var err error
+	if _, err = ReadPolicy(env.Dir); err != nil {
+		return nil, err
+	}
+	if c.certificate, err = openCertificate(env.Dir, env.Directory.History(), env.Host.ID()); err != nil {
+		return nil, err
+	}
+	if c.state, err = state.Open(env.Dir, env.Clock.Running); err != nil {
+		return nil, err
+	}
+	slots := c.certificate.get().Slots
+	c.source = readings.Source{Path: config.Database, Gateway: slots > 1}
+	c.roster = &roster{env: env, state: c.state, source: c.source, slots: slots}
+	c.group = link.NewGroup(env)
+	if err := c.start(); err != nil {
+		return nil, errors.Join(err, c.Close())
+	}
+	return c, nil
+}
+
+func (c *Client) start() error {
+	parcels, err := c.state.Parcels()
+	if err != nil {
+		return err
+	}
+	if _, err := link.StartGossip(c.group, c.env, c.board, link.GossipOptions{Allow: func(peer.ID) bool { return false }}); err != nil {
+		return err
+	}
+	c.follower = link.NewFollower(c.group, c.env, c.board, link.FollowOptions{
+		Members:      c.proxiesInUse,
+		Prepare:      func(request *wire.CatchUp) { request.Certificate = c.certificate.get().signed },
+		LongestRetry: 30 * time.Second,
+		LongestQuiet: 20 * time.Minute,
+	})
+	c.follower.Start()
+	for _, p := range parcels {
+		alarm := c.env.Clock.Alarm()
+		c.group.GoWith(alarm, func(ctx context.Context) { c.deliver(ctx, alarm, p, true) })
+	}
+	scheduler := c.env.Clock.Alarm()
+	c.group.Defer(c.board.Changed.Watch(scheduler.Wake))
+	c.group.Loop(scheduler, c.startDueJobs)
+	c.group.Loop(c.env.Clock.Alarm(), c.housekeeper())
+	return nil
+}
+
+// Close stops the client. Shares that are still queued are sent after the next
+// start, if their epoch is not sealed by then.
+func (c *Client) Close() (err error) {
+	c.closing.Do(func() {
+		c.group.Stop()
+		c.senders.close()
+		err = errors.Join(c.state.Save(), c.state.Close())
+	})
+	return err
+}
+
+// Refresh makes the client catch up with its proxies now.
+func (c *Client) Refresh() { c.follower.RefreshAll() }
+
+// Await returns once the client holds a query's plan, in this revision or a later one.
+func (c *Client) Await(ctx context.Context, id query.ID, revision uint32) error {
+	return c.board.Await(ctx, id, revision)
+}
+
+// proxiesInUse returns the proxies that the client may need for an epoch that
+// is not sealed yet: those of its cell that its owner trusts.
+func (c *Client) proxiesInUse() []fleet.Member {
+	now := c.env.Clock.Now()
+	since := now
+	for _, entry := range c.board.Entries() {
+		oldest := entry.Query.EpochAt(now.Add(-entry.Latest().Deadlines.Seal.Std())) - 1
+		since = link.Earliest(since, entry.Query.Start(oldest))
+	}
+	policy, err := ReadPolicy(c.env.Dir)
+	if err != nil {
+		return nil
+	}
+	return policy.trusted(c.env.Directory.History().ProxiesSince(since), c.certificate.get().Cell)
+}
+
+// savesEvery bounds the running time that a crash keeps charges from ageing by.
+const savesEvery = time.Hour
+
+// housekeeper enrols devices and saves the running time while no query does.
+func (c *Client) housekeeper() func(context.Context) time.Time {
+	var due time.Duration
+	return func(ctx context.Context) time.Time {
+		if running := c.env.Clock.Running(); running >= due {
+			if policy, err := ReadPolicy(c.env.Dir); err == nil {
+				_, _ = c.roster.members(ctx, policy, c.env.Clock.Now()) // a job reports the same error
+			}
+			if err := c.state.Save(); err != nil {
+				c.env.Log.Error("cannot write the ledger", "reason", fmt.Errorf("%s: %w", c.env.Dir, err))
+			}
+			due = running + savesEvery
+		}
+		return c.env.Clock.Now().Add(due - c.env.Clock.Running())
+	}
+}

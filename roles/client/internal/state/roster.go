@@ -1,0 +1,80 @@
+package state
+
+import (
+	"database/sql"
+
+	"privapprox/roles/internal/sqlitefile"
+)
+
+// Device is an entry of the roster.
+type Device struct {
+	ID string
+	// Slot is -1 for a removed device whose slot has gone to another.
+	Slot    int64
+	Removed bool
+}
+
+// Roster returns every device that was ever enrolled, in order of slot.
+func (s *State) Roster() ([]Device, error) {
+	var roster []Device
+	err := sqlitefile.Each(s.db, func(row *sql.Rows) error {
+		roster = append(roster, Device{})
+		device := &roster[len(roster)-1]
+		return row.Scan(&device.ID, &device.Slot, &device.Removed)
+	}, `SELECT device, coalesce(slot, -1), removed FROM roster ORDER BY slot`)
+	return roster, err
+}
+
+// Enrol gives a slot below the limit to each new device, and returns how many
+// found none. A removed device's slot is reused once its charges have aged
+// out, so that the ledger of a slot is always that of one device.
+func (s *State) Enrol(devices []string, limit uint32) (turnedAway int, err error) {
+	roster, err := s.Roster()
+	if err != nil {
+		return 0, err
+	}
+	free := s.freeSlots(roster, limit, len(devices))
+	err = sqlitefile.Transact(s.db, func(tx *sql.Tx) error {
+		vacate, err := tx.Prepare(`UPDATE roster SET slot = NULL WHERE slot = ? AND removed`)
+		if err != nil {
+			return err
+		}
+		insert, err := tx.Prepare(`INSERT INTO roster VALUES (?, ?, 0)`)
+		if err != nil {
+			return err
+		}
+		for i, slot := range free {
+			if _, err := vacate.Exec(slot); err != nil {
+				return err
+			}
+			if _, err := insert.Exec(devices[i], slot); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	return len(devices) - len(free), err
+}
+
+// freeSlots returns up to n slots: those never used, then those given up.
+func (s *State) freeSlots(roster []Device, limit uint32, n int) []uint32 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.age()
+	var unused uint32
+	var vacant []uint32
+	for _, device := range roster {
+		if device.Slot < 0 {
+			continue
+		}
+		unused = uint32(device.Slot) + 1
+		if device.Removed && s.spentBy(uint32(device.Slot)) == 0 {
+			vacant = append(vacant, uint32(device.Slot))
+		}
+	}
+	var free []uint32
+	for ; unused < limit && len(free) < n; unused++ {
+		free = append(free, unused)
+	}
+	return append(free, vacant[:min(len(vacant), n-len(free))]...)
+}

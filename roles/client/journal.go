@@ -1,0 +1,105 @@
+package client
+
+import (
+	"log/slog"
+	"maps"
+	"sync"
+	"time"
+
+	"privapprox/protocol/query"
+	"privapprox/roles/client/internal/parcel"
+)
+
+// EpochReport says what a client did about one epoch of a query.
+type EpochReport struct {
+	Start time.Time `json:"start"`
+	// Skipped says why nothing was sent.
+	Skipped string `json:"skipped,omitempty"`
+	// Answers counts the devices that were sampled and charged, and Delivered
+	// those whose every share has been acknowledged.
+	Answers   int `json:"answers"`
+	Delivered int `json:"delivered"`
+	// OverCap counts the sampled devices that the daily cap kept silent.
+	OverCap         int    `json:"over_cap"`
+	DeliveryProblem string `json:"delivery_problem,omitempty"`
+
+	// These count the devices that answered "no value" because the SQL failed,
+	// used up max_sql_time, or had not reached them in time. They depend on the
+	// readings, so they are for the owner alone, and never a metric.
+	SQLFailed   int `json:"sql_failed"`
+	SQLTimedOut int `json:"sql_timed_out"`
+	Unreached   int `json:"unreached"`
+	// SourceProblem is trouble with the database, such as a missing table.
+	SourceProblem string `json:"source_problem,omitempty"`
+}
+
+// journal remembers each query's last epoch for the owner, and logs what changes.
+type journal struct {
+	mu                sync.Mutex
+	last              map[query.ID]journalEntry
+	answers, delivers int64
+	lastSignOfATwin   time.Time
+}
+
+type journalEntry struct {
+	epoch query.Epoch
+	EpochReport
+}
+
+func (j *journal) answered(log *slog.Logger, q *query.Signed, report EpochReport) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if j.last == nil {
+		j.last = make(map[query.ID]journalEntry)
+	}
+	before, seen := j.last[q.ID]
+	j.last[q.ID] = journalEntry{q.EpochAt(report.Start), report}
+	j.answers += int64(report.Answers)
+
+	log = log.With("query", q.Name)
+	switch {
+	case report.Skipped != "" && report.Skipped != before.Skipped:
+		log.Warn("not answering", "reason", report.Skipped)
+	case report.Skipped == "" && (!seen || before.Skipped != ""):
+		log.Info("answering", "analyst", q.Analyst)
+	}
+	if report.OverCap > 0 && before.OverCap == 0 {
+		log.Warn("max_epsilon_per_day is reached; devices stay silent until charges age out", "devices", report.OverCap)
+	}
+	if report.SourceProblem != "" && report.SourceProblem != before.SourceProblem {
+		log.Warn(`cannot read the readings; answering "no value"`, "reason", report.SourceProblem)
+	}
+	// For one device this line would be its true answer; status shows it instead.
+	if report.Unreached > 0 && report.Answers > 1 && before.Unreached == 0 {
+		log.Warn(`the SQL was too slow to reach every device; those left answer "no value"`)
+	}
+}
+
+func (j *journal) delivered(log *slog.Logger, p *parcel.Parcel, problem error) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	delivered := p.Delivered()
+	j.delivers += int64(delivered)
+	description := ""
+	if delivered < len(p.Slots) && problem != nil {
+		description = problem.Error()
+		log.Warn("some answers were not delivered", "query", p.Header.Query, "answers", len(p.Slots)-delivered, "reason", problem)
+	}
+	if entry, ok := j.last[p.Header.Query]; ok && entry.epoch == p.Header.Epoch {
+		entry.Delivered, entry.DeliveryProblem = delivered, description
+		j.last[p.Header.Query] = entry
+	}
+}
+
+func (j *journal) sawTwin(now time.Time) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.lastSignOfATwin = now
+}
+
+// keep forgets every other query.
+func (j *journal) keep(queries map[query.ID]query.Epoch) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	maps.DeleteFunc(j.last, func(id query.ID, _ journalEntry) bool { _, ok := queries[id]; return !ok })
+}

@@ -1,0 +1,106 @@
+package client
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"privapprox/protocol"
+	"privapprox/protocol/fleet"
+	"privapprox/protocol/mechanism"
+	"privapprox/protocol/query"
+	"privapprox/roles/client/readings"
+)
+
+// Policy is what a device's owner allows. In a list, "*" stands for everything,
+// and an empty list allows nothing.
+type Policy struct {
+	// MaxEpsilonPerAnswer caps the local ε of one answer.
+	MaxEpsilonPerAnswer float64 `toml:"max_epsilon_per_answer" json:"max_epsilon_per_answer"`
+	// MaxEpsilonPerDay caps its sum for one device, over all queries, in any 24
+	// hours of the client's running time.
+	MaxEpsilonPerDay float64 `toml:"max_epsilon_per_day" json:"max_epsilon_per_day"`
+	// Analysts lists peer IDs. The manifest must list them too.
+	Analysts []string `toml:"analysts" json:"analysts"`
+	Tables   []string `toml:"tables" json:"tables"`
+	// Columns lists names such as "kwh" or "readings.kwh".
+	Columns []string `toml:"columns" json:"columns"`
+	// MaxRowAge hides older rows, counting back from when the SQL runs.
+	MaxRowAge protocol.Duration `toml:"max_row_age" json:"max_row_age"`
+	// MaxSQLTime limits the SQL for one device and epoch.
+	MaxSQLTime protocol.Duration `toml:"max_sql_time" json:"max_sql_time"`
+	// PublicLabels lists the labels that a query may stratify by. They travel
+	// inside the shares, but are not randomized.
+	PublicLabels []string `toml:"public_labels" json:"public_labels"`
+	// Proxies lists peer IDs. Listing them keeps the holder of the fleet key
+	// from routing shares through proxies of its own.
+	Proxies []string `toml:"proxies" json:"proxies"`
+}
+
+const everything = "*"
+
+// DefaultPolicy returns the policy that holds for the keys a policy file leaves out.
+func DefaultPolicy() Policy {
+	return Policy{
+		MaxEpsilonPerAnswer: 4,
+		MaxEpsilonPerDay:    100,
+		Analysts:            []string{everything},
+		Tables:              []string{"readings"},
+		Columns:             []string{everything},
+		MaxRowAge:           protocol.Duration(8 * 24 * time.Hour),
+		MaxSQLTime:          protocol.Duration(250 * time.Millisecond),
+		PublicLabels:        []string{},
+		Proxies:             []string{everything},
+	}
+}
+
+// Permits returns why the policy refuses a query under a mechanism, whoever
+// asks it, or nil. It looks at no reading and no ledger.
+func (p Policy) Permits(q *query.Query, m *mechanism.Mechanism) error {
+	switch epsilon := m.MicroEpsilon(); {
+	case epsilon > microCap(p.MaxEpsilonPerAnswer):
+		return fmt.Errorf("an answer costs ε = %.4g, over max_epsilon_per_answer = %g", m.Epsilon(), p.MaxEpsilonPerAnswer)
+	case epsilon > microCap(p.MaxEpsilonPerDay):
+		return fmt.Errorf("an answer costs ε = %.4g, over max_epsilon_per_day = %g", m.Epsilon(), p.MaxEpsilonPerDay)
+	case q.Every+q.Lookback > p.MaxRowAge:
+		return fmt.Errorf("it reads rows up to %s old, over max_row_age = %q", q.Every+q.Lookback, p.MaxRowAge)
+	case q.Strata != nil && !allows(p.PublicLabels, q.Strata.By):
+		return fmt.Errorf("it reveals the label %q, which is not in public_labels", q.Strata.By)
+	}
+	return p.scope(time.Time{}).Permits(q)
+}
+
+func (p Policy) permitsAnalyst(analyst peer.ID) error {
+	if !allows(p.Analysts, analyst.String()) {
+		return errors.New("its analyst " + analyst.String() + " is not in analysts")
+	}
+	return nil
+}
+
+// trusted returns those of a cell's proxies that the policy allows.
+func (p Policy) trusted(proxies []fleet.Member, cell string) []fleet.Member {
+	return slices.DeleteFunc(slices.Clone(proxies), func(proxy fleet.Member) bool {
+		return proxy.Cell != cell || !allows(p.Proxies, proxy.ID.String())
+	})
+}
+
+func (p Policy) scope(now time.Time) readings.Scope {
+	return readings.Scope{
+		Tables:    p.Tables,
+		Columns:   append([]string{}, p.Columns...), // to a Scope, nil would mean all
+		Oldest:    now.Add(-p.MaxRowAge.Std()),
+		TimeLimit: p.MaxSQLTime.Std(),
+	}
+}
+
+func allows(list []string, name string) bool {
+	return slices.Contains(list, everything) || slices.Contains(list, name)
+}
+
+// microCap turns a cap into whole micro-ε, rounded down. The margin only undoes
+// the binary rounding of a decimal such as 0.29.
+func microCap(epsilon float64) int64 { return int64(math.Floor(min(epsilon, 1e9)*1e6 + 1e-6)) }

@@ -1,0 +1,110 @@
+package client
+
+import (
+	"encoding/json"
+	"fmt"
+	"math"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"privapprox/protocol/tomlfile"
+	"privapprox/roles/durable"
+)
+
+const policyFile = "policy.toml"
+
+// ReadPolicy reads the policy in a client's state folder. A running client
+// does so for every epoch, so an edit needs no restart.
+func ReadPolicy(dir string) (Policy, error) {
+	path := filepath.Join(dir, policyFile)
+	data, err := os.ReadFile(path)
+	if err != nil {
+		return Policy{}, fmt.Errorf("a client without a policy answers nothing: %w", err)
+	}
+	return parsePolicy(path, data)
+}
+
+func parsePolicy(name string, data []byte) (Policy, error) {
+	p := DefaultPolicy()
+	file, err := tomlfile.Decode(name, data, &p)
+	if err != nil {
+		return Policy{}, err
+	}
+	for key, epsilon := range map[string]float64{"max_epsilon_per_answer": p.MaxEpsilonPerAnswer, "max_epsilon_per_day": p.MaxEpsilonPerDay} {
+		if math.IsNaN(epsilon) || math.IsInf(epsilon, 0) || epsilon < 0 {
+			return Policy{}, file.Errorf(key, "%s is %g; use a number of 0 or more", key, epsilon)
+		}
+	}
+	if p.MaxRowAge < 0 {
+		return Policy{}, file.Errorf("max_row_age", `max_row_age is negative; use a duration such as "2d"`)
+	}
+	if p.MaxSQLTime <= 0 {
+		return Policy{}, file.Errorf("max_sql_time", `max_sql_time must be above zero; use a duration such as "250ms"`)
+	}
+	for key, ids := range map[string][]string{"analysts": p.Analysts, "proxies": p.Proxies} {
+		for i, text := range ids {
+			if text == everything {
+				continue
+			}
+			id, err := peer.Decode(text)
+			if err != nil {
+				return Policy{}, file.Errorf(fmt.Sprintf("%s[%d]", key, i),
+					`%q in %s is not a peer ID; copy one from "privapprox fleet list", or use "*"`, text, key)
+			}
+			ids[i] = id.String()
+		}
+	}
+	return p, nil
+}
+
+// Write stores the policy in a client's state folder, in place of the one there.
+func (p Policy) Write(dir string) error {
+	text := fmt.Appendf(nil, `# What this device may reveal. Nothing from the network can loosen it, and an
+# edit holds from the next answer. In a list, "*" is everything and [] nothing.
+version = 1
+
+# The most that one answer may reveal, as a local differential-privacy ε.
+max_epsilon_per_answer = %s
+# The most that a device's answers may add up to in any 24 hours of running time.
+max_epsilon_per_day = %s
+
+# Who may ask, by peer ID.
+analysts = %s
+
+# What their SQL may read, and for how long it may run per device.
+tables = %s
+columns = %s
+max_row_age = %q
+max_sql_time = %q
+
+# Labels that results may be split by. They are sent without noise.
+public_labels = %s
+
+# The proxies that may carry shares, by peer ID.
+proxies = %s
+`, tomlFloat(p.MaxEpsilonPerAnswer), tomlFloat(p.MaxEpsilonPerDay), tomlList(p.Analysts), tomlList(p.Tables), tomlList(p.Columns),
+		p.MaxRowAge, p.MaxSQLTime, tomlList(p.PublicLabels), tomlList(p.Proxies))
+	path := filepath.Join(dir, policyFile)
+	if _, err := parsePolicy(path, text); err != nil {
+		return err
+	}
+	return durable.Replace(path, text)
+}
+
+func tomlFloat(x float64) string {
+	text := strconv.FormatFloat(x, 'f', -1, 64)
+	if !strings.Contains(text, ".") {
+		text += ".0"
+	}
+	return text
+}
+
+// tomlList relies on a JSON list of strings being a TOML one.
+func tomlList(list []string) []byte {
+	text, _ := json.Marshal(append([]string{}, list...)) // strings always encode
+	return text
+}

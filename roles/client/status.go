@@ -1,0 +1,79 @@
+package client
+
+import (
+	"errors"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"privapprox/protocol/query"
+	"privapprox/roles"
+)
+
+// Status is a client's state, for its owner. Its counts start with the process.
+type Status struct {
+	Proxies []roles.LinkStatus `json:"proxies"`
+	Queries []QueryStatus      `json:"queries"`
+	Slots   int64              `json:"slots"`
+	// Devices counts those enrolled, and DevicesWithoutSlot those left out.
+	Devices            int64     `json:"devices"`
+	DevicesWithoutSlot int64     `json:"devices_without_slot"`
+	CertificateExpires time.Time `json:"certificate_expires"`
+	// EpsilonSpent is the most that any one device has spent in the last day.
+	EpsilonSpent float64 `json:"epsilon_spent"`
+	Answers      int64   `json:"answers"`
+	Delivered    int64   `json:"delivered"`
+	// BytesSent is of batches, before libp2p's own framing.
+	BytesSent int64 `json:"bytes_sent"`
+	// TwinSeen is the last sign that another machine runs on this client's invite.
+	TwinSeen time.Time `json:"twin_seen,omitzero"`
+}
+
+// QueryStatus says how a client stands towards one query.
+type QueryStatus struct {
+	ID       query.ID `json:"query"`
+	Name     string   `json:"name"`
+	Analyst  peer.ID  `json:"analyst"`
+	SQL      string   `json:"sql"`
+	Revision uint32   `json:"revision"`
+	Epsilon  float64  `json:"epsilon"`
+	// Refused says why the client will not answer.
+	Refused   string       `json:"refused,omitempty"`
+	LastEpoch *EpochReport `json:"last_epoch,omitempty"`
+}
+
+// Status returns the client's state.
+func (c *Client) Status() Status {
+	certificate := c.certificate.get()
+	status := Status{
+		Proxies:            c.follower.Status(),
+		Queries:            []QueryStatus{},
+		Slots:              int64(certificate.Slots),
+		Devices:            c.roster.enrolled.Load(),
+		DevicesWithoutSlot: c.roster.turnedAway.Load(),
+		CertificateExpires: certificate.Expires,
+		EpsilonSpent:       float64(c.state.MostSpent()) / 1e6,
+		BytesSent:          c.senders.bytes.Load(),
+	}
+	if certificate.Slots == 1 {
+		status.Devices = 1
+	}
+	for _, entry := range c.board.Entries() {
+		q, latest := entry.Query, entry.Latest()
+		line := QueryStatus{ID: q.ID, Name: q.Name, Analyst: q.Analyst, SQL: q.SQL, Revision: latest.Revision, Epsilon: latest.Randomizer.Epsilon()}
+		if _, err := c.admit(entry, q.EpochAt(c.env.Clock.Now())+1); err != nil && !errors.Is(err, errBeforeJoining) {
+			line.Refused = err.Error()
+		}
+		status.Queries = append(status.Queries, line)
+	}
+
+	c.journal.mu.Lock()
+	defer c.journal.mu.Unlock()
+	status.Answers, status.Delivered, status.TwinSeen = c.journal.answers, c.journal.delivers, c.journal.lastSignOfATwin
+	for i, line := range status.Queries {
+		if entry, ok := c.journal.last[line.ID]; ok {
+			status.Queries[i].LastEpoch = &entry.EpochReport
+		}
+	}
+	return status
+}

@@ -1,0 +1,179 @@
+package link
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+
+	"privapprox/protocol"
+	"privapprox/protocol/fleet"
+	"privapprox/protocol/query"
+	"privapprox/protocol/wire"
+	"privapprox/roles"
+	"privapprox/roles/internal/board"
+)
+
+// follow catches up with one peer: on connecting, when asked to, and now and
+// then. The intervals start short, since gossip sent while the subscription
+// was still on its way is lost.
+func (f *Follower) follow(ctx context.Context, u *upstream) {
+	retry := Backoff{Min: 250 * time.Millisecond, Max: f.options.LongestRetry}
+	quiet := Backoff{Min: 4 * time.Second, Max: f.options.LongestQuiet}
+	var due time.Duration // in running time, which a change of the wall clock leaves alone
+	for ctx.Err() == nil {
+		f.mu.Lock()
+		member, stale := u.member, u.stale
+		u.stale = false
+		f.mu.Unlock()
+		if stale || f.env.Clock.Running() >= due {
+			if f.env.Host.Network().Connectedness(member.ID) != network.Connected {
+				quiet.Reset()
+			}
+			err := f.catchUp(ctx, member, u)
+			if ctx.Err() != nil {
+				return
+			}
+			f.report(u, err)
+			if err != nil {
+				due = f.env.Clock.Running() + retry.Next()
+			} else {
+				retry.Reset()
+				due = f.env.Clock.Running() + quiet.Next()
+			}
+		}
+		_ = u.alarm.Wait(ctx, f.env.Clock.Now().Add(due-f.env.Clock.Running()))
+	}
+}
+
+func (f *Follower) catchUp(ctx context.Context, member fleet.Member, u *upstream) error {
+	f.mu.Lock()
+	request := &wire.CatchUp{Manifest: f.env.Directory.History().Latest().Version, Digest: u.digest}
+	f.mu.Unlock()
+	if f.options.Prepare != nil {
+		f.options.Prepare(request)
+	}
+	held := f.board.IDs()
+	reply, skew, err := AskCatchUp(ctx, f.env, member, request)
+	if err != nil {
+		return err
+	}
+	var listed map[query.ID]bool
+	if reply.Bulletin != nil {
+		if listed, err = f.board.Apply(reply.Bulletin); err != nil {
+			f.env.Log.Warn("refused part of a bulletin", "from", member.ID, "reason", err)
+			reply.Digest = 0 // what failed may verify later, under a newer manifest
+		}
+	}
+	if f.options.Receive != nil {
+		f.options.Receive(member.ID, reply)
+	}
+
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if reply.Bulletin != nil {
+		u.listed = listed
+	}
+	u.digest, u.status.Skew = reply.Digest, protocol.Duration(skew)
+	u.absent = make(map[query.ID]bool)
+	for _, id := range held {
+		u.absent[id] = !u.listed[id]
+	}
+	return nil
+}
+
+// AskCatchUp makes one catch-up call. It also returns how far the peer's clock
+// is ahead of ours.
+func AskCatchUp(ctx context.Context, env roles.Env, member fleet.Member, request *wire.CatchUp) (*wire.CatchUpReply, time.Duration, error) {
+	ctx, cancel := context.WithTimeout(ctx, Timeout)
+	defer cancel()
+	var reply *wire.CatchUpReply
+	var skew time.Duration
+	err := Call(ctx, env.Host, member, wire.CatchUpProtocol, func(stream network.Stream) (err error) {
+		sent := env.Clock.Now()
+		if err := wire.Write(stream, request); err != nil {
+			return err
+		}
+		if reply, err = wire.Read[wire.CatchUpReply](stream, wire.ReplyLimit); err != nil {
+			return err
+		}
+		// The peer read its clock at some moment of the call: only the part of
+		// the difference that the call cannot explain is skew.
+		skew = max(reply.Now.Sub(env.Clock.Now()), 0) + min(reply.Now.Sub(sent), 0)
+		return nil
+	})
+	if err == nil && reply.Refusal != "" {
+		err = fmt.Errorf("refused: %.300q", reply.Refusal)
+	}
+	return reply, skew.Round(time.Millisecond), err
+}
+
+// report records how a catch-up went, and logs a change.
+func (f *Follower) report(u *upstream, err error) {
+	f.mu.Lock()
+	before := u.status
+	u.status.Connected, u.status.Problem = err == nil, ""
+	if err != nil {
+		u.status.Problem, u.digest, u.absent = err.Error(), 0, nil
+	} else {
+		u.status.LastContact = f.env.Clock.Now()
+	}
+	ended := f.ended(u)
+	f.mu.Unlock()
+
+	for _, id := range ended {
+		f.board.Drop(id)
+	}
+	switch {
+	case err == nil && !before.Connected:
+		f.env.Log.Info("connected", "peer", before.ID, "operator", before.Operator)
+	case err != nil && before.Problem == "":
+		f.env.Log.Warn("not connected; will keep trying", "peer", before.ID, "operator", before.Operator, "reason", err)
+	}
+	f.Changed.Notify()
+}
+
+// ended returns the queries that u no longer lists, and with it every
+// connected peer or k of them. One peer's word is not enough while there are
+// others: it may be behind, or lying.
+func (f *Follower) ended(u *upstream) []query.ID {
+	var ended []query.ID
+	for id, absent := range u.absent {
+		connected, lacking := 0, 0
+		for _, other := range f.upstreams {
+			if other.status.Connected {
+				connected++
+				if other.absent[id] {
+					lacking++
+				}
+			}
+		}
+		if absent && lacking >= min(connected, f.env.Directory.History().Latest().Shares) {
+			ended = append(ended, id)
+			for _, other := range f.upstreams {
+				if other.listed[id] {
+					other.digest = 0 // so that it can bring the query back
+				}
+			}
+		}
+	}
+	return ended
+}
+
+// ServeCatchUp answers one catch-up call from a board. admit may add to the
+// reply, or turn the asker away with an error.
+func ServeCatchUp(stream network.Stream, clock roles.Clock, b *board.Board, admit func(*wire.CatchUp, *wire.CatchUpReply) error) error {
+	_ = stream.SetDeadline(time.Now().Add(Timeout))
+	request, err := wire.Read[wire.CatchUp](stream, wire.SmallLimit)
+	if err != nil {
+		return err
+	}
+	reply := &wire.CatchUpReply{Now: clock.Now()}
+	if err := admit(request, reply); err != nil {
+		reply.Refusal = err.Error()
+	} else if reply.Digest = b.Digest(); reply.Digest != request.Digest {
+		reply.Bulletin = b.Bulletin(request.Manifest)
+	}
+	return wire.Write(stream, reply)
+}

@@ -1,0 +1,124 @@
+package proxy
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"io"
+	"slices"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+
+	"privapprox/protocol/fleet"
+	"privapprox/protocol/plan"
+	"privapprox/protocol/wire"
+	"privapprox/roles/internal/link"
+	"privapprox/roles/proxy/internal/spool"
+)
+
+// idleBuffer is what a kept stream holds on to between epochs: enough for one
+// device's batch to arrive in one read.
+const idleBuffer = 256
+
+// serveShares takes one client's batches for as long as it keeps the stream open.
+func (p *Proxy) serveShares(_ context.Context, stream network.Stream) error {
+	reader := bufio.NewReaderSize(stream, idleBuffer)
+	_ = stream.SetReadDeadline(time.Now().Add(link.Timeout))
+	frame, err := wire.ReadFrame(reader, wire.SmallLimit, nil)
+	if err != nil {
+		return err
+	}
+	certificate, err := p.clients.admit(stream.Conn(), frame)
+	if err != nil {
+		// The deadline stays: a stranger is told why once, and has no time for more.
+		return p.serveBatch(stream, reader, nil, nil)
+	}
+	_ = stream.SetReadDeadline(time.Time{})
+	buffer := make([]byte, idleBuffer)
+	for {
+		if err := p.serveBatch(stream, reader, certificate, buffer); err != nil {
+			if errors.Is(err, io.EOF) {
+				return nil
+			}
+			return err
+		}
+	}
+}
+
+func (p *Proxy) serveBatch(stream network.Stream, reader io.Reader, certificate *fleet.Certificate, buffer []byte) error {
+	frame, err := wire.ReadFrame(reader, wire.BatchLimit, buffer)
+	if err != nil {
+		return err
+	}
+	batch, err := wire.ParseBatch(frame)
+	if err != nil {
+		return err
+	}
+	ack := wire.Ack{Verdicts: p.take(&batch, certificate), Digest: p.board.Digest()}
+	p.counters.count(ack, batch.Len(), len(frame))
+	_, err = link.Paced{Stream: stream}.Write(ack.AppendFrame(frame[:0]))
+	return err
+}
+
+// take stores a batch, and returns once its verdicts hold on disk.
+func (p *Proxy) take(batch *wire.Batch, certificate *fleet.Certificate) []wire.Verdict {
+	sealAt, refusal := p.check(batch, certificate)
+	if refusal != 0 {
+		return []wire.Verdict{refusal}
+	}
+	verdicts := make([]wire.Verdict, batch.Len())
+	for i := range verdicts {
+		if slot, _, _ := batch.Entry(i); slot >= certificate.Slots {
+			verdicts[i] = wire.NotCertified
+		}
+	}
+	switch err := p.spool.Accept(batch, certificate.FirstSlot, sealAt, verdicts); {
+	case errors.Is(err, spool.ErrSealed):
+		return []wire.Verdict{wire.Late}
+	case err != nil:
+		p.diskFailed(err)
+		return []wire.Verdict{wire.Unavailable}
+	}
+	p.expectSeal(sealAt)
+	return verdicts
+}
+
+// check applies the rules that hold for a batch as a whole.
+func (p *Proxy) check(batch *wire.Batch, certificate *fleet.Certificate) (sealAt time.Time, refusal wire.Verdict) {
+	history := p.env.Directory.History()
+	if certificate == nil || history.Revoked(certificate.Client) {
+		return sealAt, wire.NotCertified
+	}
+	entry, ok := p.board.Get(batch.Query)
+	if !ok || !slices.ContainsFunc(entry.Acceptable(batch.Epoch), func(r *plan.Signed) bool { return r.Revision == batch.Revision }) {
+		return sealAt, wire.UnknownQuery
+	}
+	// Comparing epochs first keeps a wild one away from the time arithmetic.
+	now := p.env.Clock.Now()
+	if batch.Epoch > entry.Query.EpochAt(now) {
+		return sealAt, wire.TooEarly
+	}
+	// A client's clock may be as far ahead as the plan lets it be behind.
+	deadlines := entry.Deadlines(batch.Epoch)
+	opensAt := entry.Query.End(batch.Epoch).Add((deadlines.SendFrom - (deadlines.Seal - deadlines.SendUntil)).Std())
+	start := entry.Query.Start(batch.Epoch)
+	switch sealAt = entry.SealAt(batch.Epoch); {
+	case !now.Before(sealAt):
+		return sealAt, wire.Late
+	case now.Before(opensAt):
+		return sealAt, wire.TooEarly
+	case batch.ShareSize != entry.ShareSize():
+		return sealAt, wire.WrongSize
+	case !certificate.Covers(start) || !history.Serves(p.id(), certificate.Cell, start):
+		return sealAt, wire.NotCertified
+	}
+	return sealAt, 0
+}
+
+// expectSeal wakes the sealer for an epoch's first batch, not for every one.
+func (p *Proxy) expectSeal(at time.Time) {
+	if p.lastSealAt.Swap(at.UnixNano()) != at.UnixNano() {
+		p.sealer.Wake()
+	}
+}

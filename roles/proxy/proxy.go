@@ -1,0 +1,117 @@
+// Package proxy is the role that takes shares from certified clients and hands
+// them to the aggregator in sorted runs, without their senders.
+//
+// A proxy sees who answers and when. It can read no answer, since it holds one
+// share of each, and it never talks to another proxy.
+package proxy
+
+import (
+	"cmp"
+	"context"
+	"path/filepath"
+	"sync/atomic"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"privapprox/protocol"
+	"privapprox/protocol/fleet"
+	"privapprox/protocol/query"
+	"privapprox/protocol/wire"
+	"privapprox/roles"
+	"privapprox/roles/internal/board"
+	"privapprox/roles/internal/link"
+	"privapprox/roles/proxy/internal/spool"
+)
+
+// Config is a proxy's settings. Its zero value gives the defaults.
+type Config struct {
+	// MaxDisk caps the shares held. Sealing an epoch briefly takes its size again.
+	MaxDisk protocol.Size `toml:"max_disk"`
+}
+
+const defaultMaxDisk = 1 << 30
+
+// Proxy is a running proxy.
+type Proxy struct {
+	env      roles.Env
+	config   Config
+	group    *link.Group
+	board    *board.Board
+	follower *link.Follower
+	clients  *clients
+	spool    *spool.Spool
+	counters counters
+
+	sealer, courier roles.Alarm
+	lastSealAt      atomic.Int64 // of the last batch taken, in Unix nanoseconds
+}
+
+// Start runs a proxy until Close. It needs no peer to be up.
+func Start(env roles.Env, config Config) (*Proxy, error) {
+	config.MaxDisk = cmp.Or(config.MaxDisk, defaultMaxDisk)
+	p := &Proxy{env: env, config: config, group: link.NewGroup(env), board: board.New(env.Directory)}
+	var err error
+	p.spool, err = spool.Open(filepath.Join(env.Dir, "shares"), int64(config.MaxDisk), func(lost error) {
+		env.Log.Error("deleted a damaged file; its shares are lost", "reason", lost)
+	})
+	if err != nil {
+		return nil, err
+	}
+	if err := p.start(); err != nil {
+		p.Close()
+		return nil, err
+	}
+	return p, nil
+}
+
+func (p *Proxy) start() error {
+	if err := p.keepBoard(); err != nil {
+		return err
+	}
+	p.clients = watchClients(p.group, p.env)
+	relay := link.GossipOptions{Relay: true, Allow: p.clients.admitted}
+	if _, err := link.StartGossip(p.group, p.env, p.board, relay); err != nil {
+		return err
+	}
+	p.sealer, p.courier = p.env.Clock.Alarm(), p.env.Clock.Alarm()
+	p.follower = link.NewFollower(p.group, p.env, p.board, link.FollowOptions{
+		Members:      func() []fleet.Member { return p.env.Directory.History().Latest().Aggregators },
+		LongestRetry: 4 * time.Second,
+		LongestQuiet: time.Minute,
+	})
+	p.group.Defer(p.follower.Changed.Watch(p.courier.Wake))
+	p.group.Defer(p.board.Changed.Watch(p.courier.Wake))
+	p.group.Loop(p.sealer, p.sealDue)
+	p.group.Loop(p.courier, (&courier{Proxy: p}).deliverDue)
+	p.group.Handle(wire.CatchUpProtocol, p.serveCatchUp)
+	p.group.Handle(wire.SharesProtocol, p.serveShares)
+	p.follower.Start()
+	return nil
+}
+
+// Close stops the proxy. Whatever it acknowledged is on disk for the next start.
+func (p *Proxy) Close() {
+	p.group.Stop()
+	p.spool.Close()
+}
+
+// Refresh makes the proxy catch up with the aggregator now.
+func (p *Proxy) Refresh() { p.follower.RefreshAll() }
+
+func (p *Proxy) sealDue(context.Context) time.Time {
+	now := p.env.Clock.Now()
+	next, err := p.spool.Seal(now, now.Add(time.Minute))
+	if err != nil {
+		p.diskFailed(err)
+	}
+	p.courier.Wake()
+	return next
+}
+
+func (p *Proxy) id() peer.ID { return p.env.Host.ID() }
+
+// Await returns once the proxy holds a query's plan, in this revision or a later one.
+func (p *Proxy) Await(ctx context.Context, id query.ID, revision uint32) error {
+	return p.board.Await(ctx, id, revision)
+}

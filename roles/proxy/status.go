@@ -1,0 +1,120 @@
+package proxy
+
+import (
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"privapprox/protocol/wire"
+	"privapprox/roles"
+)
+
+// Status is a proxy's state. Its counts start with the process, and none of
+// them tells one client from another.
+type Status struct {
+	Aggregators []roles.LinkStatus `json:"aggregators"`
+	Clients     int                `json:"clients"`
+	Queries     int                `json:"queries"`
+	// Shares counts the shares received, by verdict.
+	Shares map[string]int64 `json:"shares"`
+	// BytesReceived is of batches, before libp2p's own framing.
+	BytesReceived int64 `json:"bytes_received"`
+	DiskUsed      int64 `json:"disk_used"`
+	MaxDisk       int64 `json:"max_disk"`
+	OpenEpochs    int   `json:"open_epochs"`
+	// RunsWaiting counts the sealed runs that the aggregator has yet to take.
+	RunsWaiting   int       `json:"runs_waiting"`
+	RunsDelivered int64     `json:"runs_delivered"`
+	LastDelivery  time.Time `json:"last_delivery,omitzero"`
+	// DeliveryProblem and DiskProblem say what is going wrong now, if anything.
+	DeliveryProblem string `json:"delivery_problem,omitempty"`
+	DiskProblem     string `json:"disk_problem,omitempty"`
+}
+
+// diskProblemLasts is how long a disk error is reported after its last sighting.
+const diskProblemLasts = 10 * time.Minute
+
+type counters struct {
+	shares [wire.Unavailable + 1]atomic.Int64
+	bytes  atomic.Int64
+
+	mu              sync.Mutex
+	runs            int64
+	lastDelivery    time.Time
+	deliveryProblem string
+	diskProblem     string
+	diskProblemAt   time.Duration // running time
+}
+
+func (c *counters) count(ack wire.Ack, shares, bytes int) {
+	c.bytes.Add(int64(bytes))
+	var counts [len(c.shares)]int64
+	for i := range shares {
+		counts[ack.Verdict(i)]++
+	}
+	for verdict, n := range counts {
+		if n > 0 {
+			c.shares[verdict].Add(n)
+		}
+	}
+}
+
+func (c *counters) delivered(now time.Time) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.runs++
+	c.lastDelivery = now
+}
+
+// deliveryEnded logs the first of a series of failures, and the recovery.
+func (p *Proxy) deliveryEnded(err error) {
+	c := &p.counters
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	switch {
+	case err != nil && c.deliveryProblem == "":
+		p.env.Log.Warn("cannot deliver runs; keeping them and trying again", "reason", err)
+	case err == nil && c.deliveryProblem != "":
+		p.env.Log.Info("delivering runs again")
+	}
+	if c.deliveryProblem = ""; err != nil {
+		c.deliveryProblem = err.Error()
+	}
+}
+
+// diskFailed logs the first of a series of failures.
+func (p *Proxy) diskFailed(err error) {
+	c, now := &p.counters, p.env.Clock.Running()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.diskProblem == "" || now-c.diskProblemAt > diskProblemLasts {
+		p.env.Log.Error("cannot store; shares are refused until there is room", "reason", err)
+	}
+	c.diskProblem, c.diskProblemAt = err.Error(), now
+}
+
+// Status returns the proxy's state.
+func (p *Proxy) Status() Status {
+	usage, c := p.spool.Usage(), &p.counters
+	status := Status{
+		Aggregators:   p.follower.Status(),
+		Clients:       p.clients.count(),
+		Queries:       len(p.board.Entries()),
+		Shares:        make(map[string]int64),
+		BytesReceived: c.bytes.Load(),
+		DiskUsed:      usage.Bytes,
+		MaxDisk:       int64(p.config.MaxDisk),
+		OpenEpochs:    usage.OpenEpochs,
+		RunsWaiting:   usage.SealedRuns,
+	}
+	for verdict := wire.Stored; verdict <= wire.Unavailable; verdict++ {
+		status.Shares[verdict.String()] = c.shares[verdict].Load()
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	status.RunsDelivered, status.LastDelivery, status.DeliveryProblem = c.runs, c.lastDelivery, c.deliveryProblem
+	if p.env.Clock.Running()-c.diskProblemAt <= diskProblemLasts {
+		status.DiskProblem = c.diskProblem
+	}
+	return status
+}
