@@ -1,0 +1,107 @@
+package node
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"privapprox/node/internal/p2p"
+	"privapprox/protocol"
+	"privapprox/protocol/tomlfile"
+	"privapprox/roles/aggregator"
+	"privapprox/roles/client"
+	"privapprox/roles/durable"
+	"privapprox/roles/proxy"
+)
+
+// Role is what a node does in its fleet.
+type Role string
+
+// The roles. An analyst's folder has nothing to run; it only makes calls.
+const (
+	RoleClient     Role = "client"
+	RoleProxy      Role = "proxy"
+	RoleAggregator Role = "aggregator"
+	RoleAnalyst    Role = "analyst"
+)
+
+const configFile = "config.toml"
+
+// Config is the file config.toml in a state folder.
+type Config struct {
+	Role Role `toml:"role"`
+	// Listen has HOST:PORT pairs and multiaddrs. A client has none.
+	Listen []string `toml:"listen"`
+	// MaxConnections caps the connections that come in.
+	MaxConnections int               `toml:"max_connections"`
+	Client         client.Config     `toml:"client"`
+	Proxy          proxy.Config      `toml:"proxy"`
+	Aggregator     aggregator.Config `toml:"aggregator"`
+}
+
+const defaultMaxConnections = 5000
+
+// ReadConfig reads a state folder's config. A relative path in it starts from
+// that folder.
+func ReadConfig(dir string) (*Config, error) {
+	path := filepath.Join(dir, configFile)
+	data, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, protocol.Invalidf(`%s is not a node's state folder; give --dir, or make one with "privapprox init" or "privapprox join"`, dir)
+	}
+	if err != nil {
+		return nil, err
+	}
+	config, err := parseConfig(path, data)
+	if err == nil && !filepath.IsAbs(config.Client.Database) {
+		config.Client.Database = filepath.Join(dir, config.Client.Database)
+	}
+	return config, err
+}
+
+func parseConfig(name string, data []byte) (*Config, error) {
+	config := &Config{MaxConnections: defaultMaxConnections, Client: client.Config{Database: "readings.db"}}
+	file, err := tomlfile.Decode(name, data, config)
+	if err != nil {
+		return nil, err
+	}
+	listens := config.Role == RoleProxy || config.Role == RoleAggregator
+	switch {
+	case !slices.Contains([]Role{RoleClient, RoleProxy, RoleAggregator, RoleAnalyst}, config.Role):
+		return nil, file.Errorf("role", `role is %q; it must be "client", "proxy", "aggregator" or "analyst", as it was written`, config.Role)
+	case listens && len(config.Listen) == 0:
+		return nil, file.Errorf("listen", `this node needs an address; write listen = ["0.0.0.0:4100"]`)
+	case !listens && len(config.Listen) > 0:
+		return nil, file.Errorf("listen", "the role %s listens on nothing; delete listen", config.Role)
+	case config.MaxConnections < 1:
+		return nil, file.Errorf("max_connections", "max_connections must be 1 or more")
+	}
+	if _, err := p2p.Parse(config.Listen); err != nil {
+		return nil, file.Errorf("listen", "%v", err)
+	}
+	return config, nil
+}
+
+// writeConfig writes a new folder's config, with the other settings as comments.
+func writeConfig(dir string, config Config) error {
+	// A JSON string, or list of strings, is a TOML one.
+	listen, _ := json.Marshal(config.Listen)
+	database, _ := json.Marshal(config.Client.Database)
+	text := fmt.Appendf(nil, "# This node's settings. A change holds from its next start.\nversion = 1\nrole = %q\n", config.Role)
+	if len(config.Listen) > 0 {
+		text = fmt.Appendf(text, "listen = %s\n# max_connections = %d\n", listen, defaultMaxConnections)
+	}
+	switch config.Role {
+	case RoleClient:
+		text = fmt.Appendf(text, "\n[client]\ndatabase = %s\n# labels = { heating = \"heat-pump\" }\n", database)
+	case RoleProxy:
+		text = append(text, "\n[proxy]\n# max_disk = \"1GiB\"\n"...)
+	case RoleAggregator:
+		text = append(text, "\n[aggregator]\n# close_timeout = \"30s\"\n# wait_limit = \"1d\"\n"...)
+	}
+	return durable.Create(filepath.Join(dir, configFile), text)
+}

@@ -1,0 +1,57 @@
+package node
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/gofrs/flock"
+
+	"privapprox/protocol"
+	"privapprox/roles/durable"
+)
+
+// lockFolder keeps a second node from running on a state folder. The system
+// releases the lock when the process ends, however it ends.
+func lockFolder(dir string) (*flock.Flock, error) {
+	lock := flock.New(filepath.Join(dir, "lock"))
+	locked, err := lock.TryLock()
+	if err == nil && !locked {
+		err = fmt.Errorf("a node is running from %s already; stop it, or give this one its own --dir", dir)
+	}
+	return lock, err
+}
+
+// stateNames is what making a node writes. None may be in the folder before.
+var stateNames = []string{
+	configFile, nodeKeyFile, analystKeyFile, fleetKeyFile, "manifests", "certificate", "certificates.db", "policy.toml", "client.db",
+}
+
+// createFolder fills a new state folder. The folder may exist and hold other
+// files, such as readings. If fill fails, what it wrote is taken away again.
+func createFolder(dir string, fill func() error) error {
+	if err := durable.MakeFolder(dir); err != nil {
+		return err
+	}
+	lock, err := lockFolder(dir)
+	if err != nil {
+		return protocol.Invalidf("%w", err)
+	}
+	defer lock.Close()
+	files, err := os.ReadDir(dir)
+	if err != nil {
+		return err
+	}
+	if i := slices.IndexFunc(files, func(f fs.DirEntry) bool { return slices.Contains(stateNames, f.Name()) }); i >= 0 {
+		return protocol.Invalidf("%s holds a node already (it has %s), and its keys are never overwritten; choose another --dir", dir, files[i].Name())
+	}
+	if err = fill(); err != nil {
+		for _, name := range stateNames {
+			err = errors.Join(err, os.RemoveAll(filepath.Join(dir, name)))
+		}
+	}
+	return err
+}

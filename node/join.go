@@ -1,0 +1,112 @@
+package node
+
+import (
+	"cmp"
+	"crypto/ed25519"
+	"errors"
+	"path/filepath"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"privapprox/node/internal/p2p"
+	"privapprox/node/internal/token"
+	"privapprox/protocol"
+	"privapprox/protocol/fleet"
+	"privapprox/roles"
+	"privapprox/roles/client"
+)
+
+// JoinOptions complete an invite.
+type JoinOptions struct {
+	// Operator names who runs a proxy. For an analyst it is optional.
+	Operator string
+	// Listen and Announce are a proxy's, as in InitOptions.
+	Listen, Announce []string
+	// Database is a client's SQLite file of readings. The default is
+	// readings.db in its state folder.
+	Database string
+}
+
+// Joined describes a node that has joined.
+type Joined struct {
+	Role  Role    `json:"role"`
+	ID    peer.ID `json:"id"`
+	Fleet string  `json:"fleet"`
+	// Request is the line that a proxy or an analyst sends to the fleet's owner.
+	Request string `json:"request,omitempty"`
+}
+
+// Join makes a node's state folder from an invite. It needs no network.
+func Join(dir, invite string, o JoinOptions) (*Joined, error) {
+	i, err := token.ParseInvite(invite)
+	if err != nil {
+		return nil, err
+	}
+	history, err := fleet.NewHistory(i.Manifest)
+	if err != nil {
+		return nil, protocol.Invalidf("the invite is unusable: %w", err)
+	}
+	role := Role(i.Role)
+	switch {
+	case role != RoleProxy && len(o.Listen)+len(o.Announce) > 0:
+		return nil, protocol.Invalidf("this invite is for the role %s, which listens on nothing; leave out --listen and --announce", role)
+	case role != RoleClient && o.Database != "":
+		return nil, protocol.Invalidf("this invite is for the role %s, which has no readings; leave out --db", role)
+	case role == RoleClient && o.Operator != "":
+		return nil, protocol.Invalidf("this invite is for a client, which has no operator; leave out --operator")
+	case role == RoleClient:
+		return joinAsClient(dir, i, history, o)
+	case role == RoleProxy, role == RoleAnalyst:
+		return joinByRequest(dir, i, history, o)
+	}
+	return nil, protocol.Invalidf("the invite is for the unknown role %q; upgrade privapprox", role)
+}
+
+func joinAsClient(dir string, invite *token.Invite, history *fleet.History, o JoinOptions) (*Joined, error) {
+	certificate, err := history.OpenCertificate(invite.Certificate)
+	if err != nil || len(invite.Key) != ed25519.SeedSize {
+		return nil, protocol.Invalidf("the invite is unusable: %w", cmp.Or(err, errors.New("it has no key")))
+	}
+	self, err := identityOf(ed25519.NewKeyFromSeed(invite.Key))
+	if err != nil || self.id != certificate.Client {
+		return nil, protocol.Invalidf("the invite is unusable: its key does not match its certificate")
+	}
+	config := Config{Role: RoleClient, Client: client.Config{Database: "readings.db"}}
+	if o.Database != "" {
+		if config.Client.Database, err = filepath.Abs(o.Database); err != nil {
+			return nil, err
+		}
+	}
+	policy, suggested := client.DefaultPolicy(), history.Latest().Policy
+	policy.MaxEpsilonPerAnswer, policy.MaxEpsilonPerDay = suggested.MaxEpsilonPerAnswer, suggested.MaxEpsilonPerDay
+	return &Joined{Role: RoleClient, ID: self.id, Fleet: history.Latest().Name}, createFolder(dir, func() error {
+		_, err := roles.CreateDirectory(dir, invite.Manifest)
+		return errors.Join(err, self.write(filepath.Join(dir, nodeKeyFile)), client.Init(dir, invite.Certificate, policy), writeConfig(dir, config))
+	})
+}
+
+func joinByRequest(dir string, invite *token.Invite, history *fleet.History, o JoinOptions) (*Joined, error) {
+	self, err := newIdentity()
+	if err != nil {
+		return nil, err
+	}
+	joined := &Joined{Role: Role(invite.Role), ID: self.id, Fleet: history.Latest().Name}
+	request := token.Request{Fleet: history.Fleet(), Role: invite.Role, Operator: o.Operator}
+	keyFile := analystKeyFile
+	if joined.Role == RoleProxy {
+		if o.Operator == "" {
+			return nil, protocol.Invalidf("a proxy names who runs it, since an answer's shares go to different people; give --operator NAME")
+		}
+		if request.Addresses, err = p2p.Announced(o.Listen, o.Announce); err != nil {
+			return nil, err
+		}
+		keyFile = nodeKeyFile
+	}
+	if joined.Request, err = request.Encode(self.key); err != nil {
+		return nil, err
+	}
+	return joined, createFolder(dir, func() error {
+		_, err := roles.CreateDirectory(dir, invite.Manifest)
+		return errors.Join(err, self.write(filepath.Join(dir, keyFile)), writeConfig(dir, Config{Role: joined.Role, Listen: o.Listen}))
+	})
+}
