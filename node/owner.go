@@ -153,3 +153,6 @@ func (o *Owner) amend(change func(*fleet.Manifest) error) error {
 		}
 	}
 }
+
+// Manifest returns the newest manifest, which the caller must not change.
+func (o *Owner) Manifest() *fleet.Manifest { return o.directory.History().Latest() }

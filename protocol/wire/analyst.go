@@ -16,10 +16,11 @@ type Op string
 
 // The operations.
 const (
-	OpSubmit Op = "submit"
-	OpList   Op = "list"
-	OpStop   Op = "stop"
-	OpWatch  Op = "watch"
+	OpSubmit  Op = "submit"
+	OpList    Op = "list"
+	OpStop    Op = "stop"
+	OpWatch   Op = "watch"
+	OpHistory Op = "history"
 )
 
 // Request is an analyst's call.
@@ -33,6 +34,17 @@ type Request struct {
 	// Without it, a watch starts with the Last windows already published.
 	After *time.Time `json:"after,omitempty"`
 	Last  int64      `json:"last,omitempty"`
+	// History is the range to read.
+	History *History `json:"history,omitempty"`
+}
+
+// History asks for windows over a past range, from stored panes.
+type History struct {
+	// From and To default to the query's whole life so far.
+	From time.Time `json:"from,omitzero"`
+	To   time.Time `json:"to,omitzero"`
+	// Step is the length of each window. The default is one window over the range.
+	Step protocol.Duration `json:"step,omitempty"`
 }
 
 // Reply is one part of the answer to a Request.

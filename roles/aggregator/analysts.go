@@ -1,6 +1,7 @@
 package aggregator
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync"
@@ -75,6 +76,12 @@ func (a *Aggregator) answer(ctx context.Context, analyst peer.ID, request *wire.
 			return err
 		}
 		return a.watch(ctx, l, request, send)
+	case wire.OpHistory:
+		l, err := a.byName(request.Name)
+		if err != nil {
+			return err
+		}
+		return a.history(l, cmp.Or(request.History, new(wire.History)), send)
 	}
 	return protocol.Invalidf("the aggregator does not know the operation %q; upgrade it", request.Op)
 }

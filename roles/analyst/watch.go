@@ -29,7 +29,6 @@ func (a *Analyst) Watch(ctx context.Context, name string, options WatchOptions) 
 		if !options.After.IsZero() {
 			request.After = &options.After
 		}
-		errEnough := errors.New("the caller has stopped ranging")
 		retry := link.Backoff{Min: 100 * time.Millisecond, Max: 5 * time.Second}
 		for reached, connected := false, false; ; connected = false {
 			err := a.call(ctx, request, func(reply *wire.Reply) error {

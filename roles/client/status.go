@@ -42,6 +42,9 @@ type QueryStatus struct {
 	LastEpoch *EpochReport `json:"last_epoch,omitempty"`
 }
 
+// EpsilonSpent returns the most that any one device has spent in the last day.
+func (c *Client) EpsilonSpent() float64 { return float64(c.state.MostSpent()) / 1e6 }
+
 // Status returns the client's state.
 func (c *Client) Status() Status {
 	certificate := c.certificate.get()
@@ -52,7 +55,7 @@ func (c *Client) Status() Status {
 		Devices:            c.roster.enrolled.Load(),
 		DevicesWithoutSlot: c.roster.turnedAway.Load(),
 		CertificateExpires: certificate.Expires,
-		EpsilonSpent:       float64(c.state.MostSpent()) / 1e6,
+		EpsilonSpent:       c.EpsilonSpent(),
 		BytesSent:          c.senders.bytes.Load(),
 	}
 	if certificate.Slots == 1 {

@@ -1,0 +1,74 @@
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"io"
+	"os"
+	"strconv"
+
+	"github.com/spf13/cobra"
+
+	"privapprox/protocol"
+	"privapprox/protocol/query"
+	"privapprox/roles/client/readings"
+	"privapprox/testnet"
+)
+
+// count is a flag's whole number of 1 or more. It stays 0 if the flag is left
+// out, which the packages below take to mean their default.
+type count int
+
+func (c *count) String() string { return strconv.Itoa(int(*c)) }
+func (c *count) Type() string   { return "N" }
+
+func (c *count) Set(text string) error {
+	n, err := strconv.ParseInt(text, 10, 32)
+	if err != nil || n < 1 {
+		return errors.New("use a whole number of 1 or more")
+	}
+	*c = count(n)
+	return nil
+}
+
+func countFlag(command *cobra.Command, into *int, name, usage string) {
+	command.Flags().Var((*count)(into), name, usage)
+}
+
+func jsonFlag(command *cobra.Command) *bool {
+	return command.Flags().Bool("json", false, "print JSON, one object a line")
+}
+
+// printJSON writes one object on one line.
+func printJSON[Object any](w io.Writer, object Object) error {
+	encoder := json.NewEncoder(w)
+	encoder.SetEscapeHTML(false)
+	return encoder.Encode(object)
+}
+
+// dataFlags are those of the commands that replay a fleet's readings.
+func dataFlags(command *cobra.Command, data *testnet.Data) {
+	flags := command.Flags()
+	flags.StringVar(&data.File, "data", "", "replay this `FILE` of readings instead of the synthetic fleet")
+	flags.StringVar(&data.Format.DeviceColumn, "device-column", "", "the `COLUMN` that names each row's device (default device)")
+	flags.StringSliceVar(&data.Format.TimeColumns, "time-column", nil, "the `COLUMN` with each row's time (default time)")
+	flags.StringVar(&data.Labels, "labels", "", "a `FILE` with the device column and a column for each label")
+	countFlag(command, &data.Devices, "devices", "devices (default: 2,000 synthetic ones, or all in --data)")
+	countFlag(command, &data.Epochs, "epochs", "epochs to replay (default: all)")
+}
+
+// readQuery reads a query file, and checks its SQL as far as that needs no data.
+func readQuery(path string) (*query.Query, error) {
+	data, err := os.ReadFile(path)
+	if err != nil {
+		return nil, protocol.Invalidf("cannot read the query: %w", err)
+	}
+	q, err := query.Parse(path, data)
+	if err != nil {
+		return nil, err
+	}
+	if err := readings.CheckSQL(q.SQL); err != nil {
+		return nil, protocol.Invalidf("%s: sql: %w", path, err)
+	}
+	return q, nil
+}

@@ -1,0 +1,69 @@
+package display
+
+import (
+	"fmt"
+	"math"
+	"slices"
+
+	"privapprox/protocol/wire"
+	"privapprox/testnet"
+)
+
+// TestnetSetup introduces a testnet that replays a file, or else synthetic data.
+func TestnetSetup(s testnet.Setup, file string) string {
+	data := fmt.Sprintf("%s from %s", Count(s.Devices, "device", "devices"), file)
+	if s.Synthetic {
+		data = fmt.Sprintf("SYNTHETIC: %s, generated for this demonstration", Count(s.Devices, "smart meter", "smart meters"))
+	}
+	return Hang("Data     ", data) +
+		Hang("Fleet    ", fmt.Sprintf("%s, %d proxies and an aggregator on loopback; %d shares an answer",
+			Count(s.Clients, "client", "clients"), s.Proxies, s.Shares)) +
+		Query(s.Query) +
+		Hang("Chart    ", fmt.Sprintf("█ estimate, ░ its %s interval, │ truth, * truth outside it", Percent(s.Query.Query.Budget.Confidence)))
+}
+
+// Query describes a query and its plan.
+func Query(status *wire.QueryStatus) string {
+	q, p := status.Query, status.Plan
+	sampled := Percent(slices.Min(p.S).Float())
+	if most := Percent(slices.Max(p.S).Float()); most != sampled {
+		sampled += " to " + most
+	}
+	return Hang("Query    ", q.Name+": "+q.SQL) +
+		Hang("Windows  ", fmt.Sprintf("devices answer every %s; windows of %s, published every %s", q.Every, q.Window, q.Slide)) +
+		Hang("Plan     ", fmt.Sprintf("%s mechanism, ε = %s an answer, %s of devices sampled", p.Mechanism.Kind, Epsilon(status.Epsilon), sampled))
+}
+
+// TestnetSummary says how accurate a replay was, and what it cost.
+func TestnetSummary(setup testnet.Setup, s testnet.Summary) string {
+	out := fmt.Sprintf("Summary of %s and %s\n", Count(s.Epochs, "epoch", "epochs"), Count(s.Windows, "window", "windows"))
+	if s.Epochs < setup.Epochs {
+		out = fmt.Sprintf("Interrupted after %d of %s\n", s.Epochs, Count(setup.Epochs, "epoch", "epochs"))
+	}
+	q := setup.Query.Query
+	accuracy := "No window had a result: an epoch needs the minimum batch of answers."
+	if s.Intervals > 0 {
+		accuracy = fmt.Sprintf("%s of %s intervals held the truth (%s); in the long run %s should. A count is of device-epochs.",
+			Number(s.Held), Number(s.Intervals), Percent(float64(s.Held)/float64(s.Intervals)), Percent(q.Budget.Confidence))
+	}
+	out += Hang("  Accuracy  ", accuracy)
+	epsilon := max(s.Privacy.Epsilon, setup.Query.Epsilon)
+	out += Hang("  Privacy   ", Meaning(epsilon)+fmt.Sprintf(" Answers add up: no device spent more than ε = %s in a day. "+
+		"A fact that never changes is protected only as long as answers cannot be linked to a device.", Epsilon(s.EpsilonSpent)))
+	if s.Answers > 0 {
+		out += Hang("  Traffic   ", fmt.Sprintf("%.1f bytes an answer, for all %d shares, over %s (before libp2p's own framing).",
+			float64(s.Bytes)/float64(s.Answers), setup.Shares, Count(s.Answers, "answer", "answers")))
+	}
+	return out
+}
+
+// Meaning puts a local ε into one plain sentence.
+func Meaning(epsilon float64) string {
+	odds := math.Ceil(10*math.Exp(epsilon)) / 10
+	factor := fmt.Sprintf("%.1f", odds)
+	if odds >= 100 {
+		factor = Number(math.Ceil(odds))
+	}
+	return fmt.Sprintf("Each answer costs ε = %s: whoever sees it, even if all servers collude, can shift their odds "+
+		"about the readings behind it by a factor of %s at most.", Epsilon(epsilon), factor)
+}

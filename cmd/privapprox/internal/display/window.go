@@ -1,0 +1,157 @@
+package display
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+	"time"
+
+	"privapprox/protocol/estimate"
+	"privapprox/protocol/query"
+)
+
+// Window draws a window of q as a bar chart.
+func Window(w *estimate.Window, q *query.Query) string {
+	facts := []string{Span(w.Start, w.End), Count(w.Answers, "answer", "answers")}
+	if w.Rejected > 0 {
+		facts = append(facts, Number(w.Rejected)+" rejected")
+	}
+	if w.Incomplete > 0 {
+		facts = append(facts, Number(w.Incomplete)+" incomplete")
+	}
+	out := Wrap(strings.Join(facts, ", "))
+	switch {
+	case w.Status == estimate.StatusTooFew:
+		return out + Hang("  ", "Too few: no epoch reached the minimum batch, so there is no result.")
+	case w.EpochsOmitted > 0:
+		out += Hang("  ", fmt.Sprintf("Degraded: %d of its %d epochs had too few answers, and are left out.", w.EpochsOmitted, w.Epochs+w.EpochsOmitted))
+	case w.Status == estimate.StatusDegraded:
+		out += Hang("  ", "Degraded: a proxy never sealed its shares.")
+	}
+	heading := "bucket"
+	if q.Invert {
+		heading = "not in"
+	}
+	out += chart(heading, w.Buckets, w.NoValue)
+	for _, stratum := range w.Strata {
+		if stratum.Answers > 0 {
+			out += Hang("  ", fmt.Sprintf("%s = %s: %s, %s sampled", q.Strata.By, stratum.Label, Count(stratum.Answers, "answer", "answers"), Percent(stratum.S)))
+			out += chart(heading, stratum.Buckets, stratum.NoValue)
+		}
+	}
+	if q.Strata != nil && len(w.Strata) == 0 {
+		out += Hang("  ", "No figures per stratum: one had too few answers in an epoch.")
+	}
+	return out
+}
+
+// Span writes a range of time in UTC, as briefly as is exact.
+func Span(start, end time.Time) string {
+	start, end = start.UTC(), end.UTC()
+	clock := "15:04:05.999"
+	if start.Equal(start.Truncate(time.Minute)) && end.Equal(end.Truncate(time.Minute)) {
+		clock = "15:04"
+	}
+	full := time.DateOnly + " " + clock
+	if start.Format(time.DateOnly) == end.Format(time.DateOnly) {
+		return start.Format(full) + " to " + end.Format(clock) + " UTC"
+	}
+	return start.Format(full) + " to " + end.Format(full) + " UTC"
+}
+
+const (
+	longestLabel = 16
+	shortestBar  = 6
+)
+
+func chart(heading string, buckets []estimate.Bucket, noValue *estimate.Bucket) string {
+	if noValue != nil {
+		buckets = append(slices.Clip(buckets), *noValue)
+	}
+	labels := []string{heading}
+	var fractions, fractionErrors, counts, countErrors, truths []string
+	var top float64
+	for _, b := range buckets {
+		labels = append(labels, Clean(b.Label))
+		fractions = append(fractions, fmt.Sprintf("%.1f%%", math.Round(1000*b.Fraction)/10+0))
+		fractionErrors = append(fractionErrors, fmt.Sprintf("%.1f", 100*b.FractionError))
+		counts, countErrors = append(counts, Number(b.Count)), append(countErrors, Number(b.CountError))
+		top = max(top, b.Count+b.CountError)
+		if b.Truth != nil {
+			truths = append(truths, Number(*b.Truth)+missMark(b))
+			top = max(top, float64(*b.Truth))
+		}
+	}
+	figures := [][]string{titled("fraction", plusMinus(fractions, fractionErrors)), titled("count", plusMinus(counts, countErrors))}
+	if truths != nil {
+		figures = append(figures, titled("truth ", truths))
+	}
+	labelWidth := min(widest(labels), longestLabel)
+	barWidth := Width - 2 - labelWidth - 1
+	for _, column := range figures {
+		barWidth -= 2 + widest(column)
+	}
+	barWidth = max(barWidth, shortestBar)
+
+	var out strings.Builder
+	for i, label := range labels {
+		line := "  " + left(label, labelWidth) + " "
+		if i == 0 {
+			line += strings.Repeat(" ", barWidth)
+		} else {
+			line += bar(buckets[i-1], top, barWidth)
+		}
+		for _, column := range figures {
+			line += "  " + column[i]
+		}
+		out.WriteString(strings.TrimRight(line, " ") + "\n")
+	}
+	return out.String()
+}
+
+func missMark(b estimate.Bucket) string {
+	if math.Abs(b.Count-float64(*b.Truth)) > b.CountError {
+		return "*"
+	}
+	return " "
+}
+
+// bar is solid up to the interval, shaded across it, and marked at the truth.
+// It alone clips an estimate at zero.
+func bar(b estimate.Bucket, top float64, width int) string {
+	cell := func(count float64) int {
+		return min(max(int(math.Round(count/max(top, 1)*float64(width))), 0), width)
+	}
+	solid, shaded := cell(b.Count-b.CountError), cell(b.Count+b.CountError)
+	cells := []rune(strings.Repeat("█", solid) + strings.Repeat("░", shaded-solid) + strings.Repeat(" ", width-shaded))
+	if b.Truth != nil {
+		cells[min(int(float64(*b.Truth)/max(top, 1)*float64(width)), width-1)] = '│'
+	}
+	return string(cells)
+}
+
+func plusMinus(values, errors []string) []string {
+	joined, valueWidth, errorWidth := make([]string, len(values)), widest(values), widest(errors)
+	for i := range values {
+		joined[i] = right(values[i], valueWidth) + " ± " + right(errors[i], errorWidth)
+	}
+	return joined
+}
+
+// titled puts a title over a column, and aligns both to the right.
+func titled(title string, cells []string) []string {
+	column := append([]string{title}, cells...)
+	n := widest(column)
+	for i := range column {
+		column[i] = right(column[i], n)
+	}
+	return column
+}
+
+func widest(texts []string) (n int) {
+	for _, text := range texts {
+		n = max(n, columns(text))
+	}
+	return n
+}

@@ -1,0 +1,98 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+
+	"github.com/spf13/cobra"
+
+	"privapprox/cmd/privapprox/internal/display"
+	"privapprox/protocol/estimate"
+	"privapprox/testnet"
+)
+
+func testnetCommand() *cobra.Command {
+	var config testnet.Config
+	command := &cobra.Command{
+		Use:   "testnet",
+		Short: "Run a whole fleet on this machine, and compare its results with the truth",
+		Long: `Starts an aggregator, proxies and clients as real libp2p hosts on loopback, and
+replays readings through them as fast as they can answer. With no flags, the
+readings are those of a synthetic fleet of smart meters over one day.`,
+		Example: `  privapprox testnet
+  privapprox testnet --query examples/meters.toml --data meters.csv \
+      --device-column household --time-column time`,
+		Args: cobra.NoArgs,
+	}
+	queryFile := command.Flags().String("query", "", "the query `FILE` (default: half-hourly use of the synthetic meters)")
+	dataFlags(command, &config.Data)
+	countFlag(command, &config.Clients, "clients", "libp2p hosts that the devices are spread over (default 8)")
+	countFlag(command, &config.Proxies, "proxies", "proxies, each with its own operator (default 3)")
+	countFlag(command, &config.Shares, "shares", "shares that an answer is split into (default 2)")
+	countFlag(command, &config.MinBatch, "min-batch", "fewest answers with which an epoch is published (default 30)")
+	verbose := command.Flags().Bool("verbose", false, "show the nodes' logs")
+	asJSON := jsonFlag(command)
+	command.Flags().SortFlags = false
+
+	command.RunE = func(command *cobra.Command, _ []string) (err error) {
+		if *queryFile != "" {
+			if config.Query, err = readQuery(*queryFile); err != nil {
+				return err
+			}
+		}
+		if *verbose {
+			config.Log = slog.New(slog.NewTextHandler(command.ErrOrStderr(), nil))
+		}
+		return runTestnet(command.Context(), config, *asJSON, command.OutOrStdout(), command.ErrOrStderr())
+	}
+	return command
+}
+
+func runTestnet(ctx context.Context, config testnet.Config, asJSON bool, stdout, stderr io.Writer) (err error) {
+	prose := stdout
+	if asJSON {
+		prose = stderr
+	}
+	progress := display.NewProgress(stderr)
+	defer progress.Clear()
+	config.Progress = func(done, total int) { progress.Show(fmt.Sprintf("epoch %d of %d", done, total)) }
+	progress.Show("loading the readings and starting the nodes")
+	fleet, err := testnet.Start(ctx, config)
+	if err != nil {
+		return unlessInterrupted(ctx, err)
+	}
+	defer func() { err = errors.Join(err, fleet.Close()) }()
+
+	setup := fleet.Setup()
+	progress.Clear()
+	fmt.Fprint(prose, display.TestnetSetup(setup, config.Data.File))
+	for _, warning := range setup.Warnings {
+		fmt.Fprint(stderr, display.Wrap("Warning: "+warning+"."))
+	}
+	summary, err := fleet.Run(ctx, func(window *estimate.Window) error {
+		return progress.Aside(func() error {
+			if asJSON {
+				return printJSON(stdout, window)
+			}
+			_, err := fmt.Fprint(stdout, "\n", display.Window(window, setup.Query.Query))
+			return err
+		})
+	})
+	if err = unlessInterrupted(ctx, err); err != nil {
+		return err
+	}
+	progress.Clear()
+	_, err = fmt.Fprint(prose, "\n", display.TestnetSummary(setup, summary))
+	return err
+}
+
+// unlessInterrupted drops the error of a command that is meant to be ended by a signal.
+func unlessInterrupted(ctx context.Context, err error) error {
+	if ctx.Err() != nil {
+		return nil
+	}
+	return err
+}

@@ -1,0 +1,27 @@
+package analyst
+
+import (
+	"context"
+	"errors"
+	"iter"
+
+	"privapprox/protocol/estimate"
+	"privapprox/protocol/wire"
+)
+
+var errEnough = errors.New("the caller has stopped ranging")
+
+// History yields windows over a past range of a query, which may have ended.
+func (a *Analyst) History(ctx context.Context, name string, h wire.History) iter.Seq2[*estimate.Window, error] {
+	return func(yield func(*estimate.Window, error) bool) {
+		err := a.call(ctx, &wire.Request{Op: wire.OpHistory, Name: name, History: &h}, func(reply *wire.Reply) error {
+			if reply.Window != nil && !yield(reply.Window, nil) {
+				return errEnough
+			}
+			return nil
+		})
+		if err != nil && !errors.Is(err, errEnough) {
+			yield(nil, err)
+		}
+	}
+}

@@ -1,0 +1,143 @@
+// Package testnet runs a whole fleet on one machine: the role code of a
+// deployment, on real libp2p connections over loopback and real SQLite files.
+// Only the clock is simulated, and moves on as soon as an epoch is done.
+package testnet
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"privapprox/protocol"
+	"privapprox/protocol/mechanism"
+	"privapprox/protocol/plan"
+	"privapprox/protocol/wire"
+	"privapprox/roles/client"
+	"privapprox/testnet/internal/dataset"
+	"privapprox/testnet/internal/rig"
+)
+
+// Testnet is a running fleet with one query.
+type Testnet struct {
+	config Config
+	dir    string
+	data   *dataset.Dataset
+	rig    *rig.Rig
+	query  *wire.QueryStatus
+	setup  Setup
+}
+
+// Setup describes a testnet that has started.
+type Setup struct {
+	Synthetic                                 bool
+	Devices, Clients, Proxies, Shares, Epochs int
+	Query                                     *wire.QueryStatus
+	// Warnings say where real devices would act otherwise.
+	Warnings []string
+}
+
+// Start loads the data, starts the nodes and submits the query. Bad input
+// gives an error that matches protocol.ErrInvalid, before any node starts.
+func Start(ctx context.Context, config Config) (*Testnet, error) {
+	config, err := config.withDefaults()
+	if err != nil {
+		return nil, err
+	}
+	t := &Testnet{config: config}
+	if t.dir, err = os.MkdirTemp("", "privapprox-testnet-"); err != nil {
+		return nil, err
+	}
+	if err := t.start(ctx); err != nil {
+		return nil, errors.Join(err, t.Close())
+	}
+	return t, nil
+}
+
+func (t *Testnet) start(ctx context.Context) error {
+	q := *t.config.Query
+	if _, _, err := plan.Choose(&q); err != nil {
+		return err
+	}
+	options, err := t.config.Data.options()
+	if err != nil {
+		return err
+	}
+	if t.data, err = dataset.Load(ctx, t.dir, &q, options); err != nil {
+		return err
+	}
+	clients, err := t.config.clients(len(t.data.Devices))
+	if err != nil {
+		return err
+	}
+	t.rig, err = rig.New(rig.Options{
+		Dir: t.dir, Start: q.Start(t.data.First).Add(-q.Every.Std() / 2), Log: t.config.Log,
+		Operators: rig.Operators(t.config.Proxies), Shares: t.config.Shares, MinBatch: t.config.MinBatch,
+	})
+	if err != nil {
+		return err
+	}
+	if err := t.startClients(ctx, clients); err != nil {
+		return err
+	}
+	epochs := t.data.Until - t.data.First
+	q.Duration = protocol.Duration(epochs) * q.Every
+	if t.query, err = t.rig.Submit(ctx, &q); err != nil {
+		return err
+	}
+	t.setup = Setup{
+		Synthetic: t.data.Synthetic, Devices: len(t.data.Devices), Clients: clients, Proxies: t.config.Proxies,
+		Shares: t.config.Shares, Epochs: int(epochs), Query: t.query,
+	}
+	t.setup.Warnings, err = defaultPolicyWarnings(t.query)
+	return err
+}
+
+// startClients gives each client its own file, with an even part of the devices.
+func (t *Testnet) startClients(ctx context.Context, clients int) error {
+	all := t.data.Devices
+	for i := range clients {
+		devices := all[i*len(all)/clients : (i+1)*len(all)/clients]
+		database := filepath.Join(t.dir, fmt.Sprintf("readings-%d.db", i+1))
+		if err := t.data.Extract(ctx, database, devices); err != nil {
+			return err
+		}
+		member, err := t.rig.JoinClient(database, len(devices))
+		if err != nil {
+			return err
+		}
+		if err := member.Start(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func defaultPolicyWarnings(status *wire.QueryStatus) ([]string, error) {
+	q, policy := status.Query, client.DefaultPolicy()
+	m, err := mechanism.New(status.Plan.Mechanism, len(q.Buckets), q.MaxBuckets)
+	if err != nil {
+		return nil, err
+	}
+	var warnings []string
+	if err := policy.Permits(q, m); err != nil {
+		warnings = append(warnings, "a device with the default policy would refuse this query: "+err.Error())
+	}
+	if daily := m.Epsilon() * q.EpochsPerDay(); daily > policy.MaxEpsilonPerDay {
+		warnings = append(warnings, fmt.Sprintf("answering every epoch costs ε = %.0f a day; a device with the default policy falls silent at %g",
+			daily, policy.MaxEpsilonPerDay))
+	}
+	return warnings, nil
+}
+
+// Setup describes the testnet.
+func (t *Testnet) Setup() Setup { return t.setup }
+
+// Close stops every node and removes their state.
+func (t *Testnet) Close() (err error) {
+	if t.rig != nil {
+		err = t.rig.Close()
+	}
+	return errors.Join(err, os.RemoveAll(t.dir))
+}
