@@ -6,10 +6,12 @@ import (
 	"fmt"
 	"hash/crc32"
 	"io"
+	"math"
 	"time"
 
 	"privapprox/protocol"
 	"privapprox/protocol/query"
+	"privapprox/protocol/share"
 )
 
 // Key names one query's epoch.
@@ -52,6 +54,11 @@ func readHeader(r io.Reader) (header, error) {
 	if _, err := io.ReadFull(r, b); err != nil || string(b[:4]) != magic {
 		return header{}, fmt.Errorf("%w: it has no header", errDamaged)
 	}
+	// Every version starts with these 56 bytes and their checksum, so damage to
+	// the version is not taken for a newer format, which would stop the proxy.
+	if binary.BigEndian.Uint32(b[52:]) != crc32.ChecksumIEEE(b[:52]) {
+		return header{}, fmt.Errorf("%w: its header fails its checksum", errDamaged)
+	}
 	if err := protocol.CheckVersion("the file", int(binary.BigEndian.Uint32(b[4:])), formatVersion); err != nil {
 		return header{}, err
 	}
@@ -61,8 +68,8 @@ func readHeader(r io.Reader) (header, error) {
 		sealAt:     time.UnixMilli(int64(binary.BigEndian.Uint64(b[36:]))),
 		records:    int64(binary.BigEndian.Uint64(b[44:])),
 	}
-	if binary.BigEndian.Uint32(b[52:]) != crc32.ChecksumIEEE(b[:52]) || h.recordSize <= 0 || h.records < 0 {
-		return header{}, fmt.Errorf("%w: its header fails its checksum", errDamaged)
+	if h.recordSize < share.RecordSize(0) || h.records < 0 || h.records > math.MaxInt64/2/int64(h.recordSize) {
+		return header{}, fmt.Errorf("%w: its header gives impossible sizes", errDamaged)
 	}
 	return h, nil
 }

@@ -70,6 +70,13 @@ func openIntake(sharesPath, slotsPath string) (_ *intake, err error) {
 	if used != in.header.records {
 		in.header.records = whole
 	}
+	if used > 0 {
+		// A killed process may have left the bitmap in the page cache only, and
+		// Duplicate must not be answered from what a power cut can still undo.
+		if err := in.slotsFile.Sync(); err != nil {
+			return nil, err
+		}
+	}
 	in.accepted = in.header.records
 	return in, in.shares.Truncate(in.header.records * int64(in.header.recordSize))
 }
