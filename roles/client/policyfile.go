@@ -1,6 +1,7 @@
 package client
 
 import (
+	"bytes"
 	"encoding/json"
 	"fmt"
 	"math"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"privapprox/protocol"
 	"privapprox/protocol/tomlfile"
 	"privapprox/roles/durable"
 )
@@ -29,6 +31,11 @@ func ReadPolicy(dir string) (Policy, error) {
 }
 
 func parsePolicy(name string, data []byte) (Policy, error) {
+	// An editor empties a file before it saves, and so does a full disk. The
+	// defaults must not stand in for a stricter policy then.
+	if len(bytes.Trim(data, "\ufeff \t\r\n")) == 0 {
+		return Policy{}, protocol.Invalidf(`%s is empty, so the client answers nothing; restore it, or write "version = 1" for the defaults`, name)
+	}
 	p := DefaultPolicy()
 	file, err := tomlfile.Decode(name, data, &p)
 	if err != nil {
