@@ -33,8 +33,7 @@ func Topic(fleet peer.ID) string { return "/privapprox/bulletins/1/" + fleet.Str
 
 // Limits on a frame, in bytes.
 const (
-	// SmallLimit bounds whatever a peer may send before it is known: a CatchUp
-	// or a certificate. It also bounds a RunHeader and a RunAck.
+	// SmallLimit bounds a CatchUp, a certificate, a RunHeader and a RunAck.
 	SmallLimit = 4 << 10
 	// BatchLimit bounds a Batch, and an Ack.
 	BatchLimit = 256 << 10
