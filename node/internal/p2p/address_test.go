@@ -12,14 +12,14 @@ import (
 
 func TestParseAddresses(t *testing.T) {
 	for text, want := range map[string]string{
-		" 192.0.2.1:4100 ":        "[/ip4/192.0.2.1/tcp/4100 /ip4/192.0.2.1/udp/4100/quic-v1]",
+		"192.0.2.1:4100":          "[/ip4/192.0.2.1/tcp/4100 /ip4/192.0.2.1/udp/4100/quic-v1]",
 		"[::ffff:192.0.2.1]:1":    "[/ip4/192.0.2.1/tcp/1 /ip4/192.0.2.1/udp/1/quic-v1]",
 		":4100":                   "[/ip4/0.0.0.0/tcp/4100 /ip4/0.0.0.0/udp/4100/quic-v1]",
 		"[2001:db8::1]:1":         "[/ip6/2001:db8::1/tcp/1 /ip6/2001:db8::1/udp/1/quic-v1]",
 		"example.org:65535":       "[/dns/example.org/tcp/65535 /dns/example.org/udp/65535/quic-v1]",
 		"/ip4/192.0.2.1/tcp/4100": "[/ip4/192.0.2.1/tcp/4100]",
 	} {
-		if got, err := Parse([]string{text, text}); err != nil || fmt.Sprint(got) != want {
+		if got, err := Parse([]string{text, " " + text + " "}); err != nil || fmt.Sprint(got) != want {
 			t.Errorf("%q: %v, %v", text, got, err)
 		}
 	}
