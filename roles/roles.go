@@ -8,8 +8,6 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
-
-	"privapprox/protocol"
 )
 
 // Env is a role's surroundings. The role closes none of them.
@@ -32,5 +30,5 @@ type LinkStatus struct {
 	Problem     string    `json:"problem,omitempty"`
 	LastContact time.Time `json:"last_contact,omitzero"`
 	// Skew is how far the peer's clock is ahead of this node's.
-	Skew protocol.Duration `json:"skew"`
+	Skew time.Duration `json:"skew_ns"`
 }

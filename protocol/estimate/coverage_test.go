@@ -105,6 +105,30 @@ func TestIntervalsCover(t *testing.T) {
 	}
 }
 
+// Two thirds of the answers are lost, as when a proxy of three vanishes with its
+// run. At s = 1 and a high ε, that loss is nearly all of the error.
+func TestIntervalsCoverWhenAnswersAreLost(t *testing.T) {
+	const runs, inBucket, devices = 1500, 600, 1200
+	least := 0.95 - 4.5*math.Sqrt(0.95*0.05/runs)
+	arriving := cohort{0, must(mechanism.BestSubset(5, 3)), 1.0 / 3, [4]int{inBucket, 300, 200, 100}}
+	r := mechanism.NewSeededRandom(1)
+	var counts, fractions, fractionsIfUnaware float64
+	for range runs {
+		e := &Epoch{Panes: []Pane{arriving.answer(0, r)}}
+		e.Panes[0].S = mechanism.One
+		unaware := windowOf(t, newQuery(3, nil), e).Buckets[0]
+		e.Lost = devices - e.Panes[0].Answers
+		b := windowOf(t, newQuery(3, nil), e).Buckets[0]
+		counts += count(math.Abs(b.Count-inBucket) <= b.CountError) / runs
+		fractions += count(math.Abs(b.Fraction-0.5) <= b.FractionError) / runs
+		fractionsIfUnaware += count(math.Abs(b.Fraction-0.5) <= unaware.FractionError) / runs
+	}
+	if counts < least || fractions < least || fractionsIfUnaware >= least {
+		t.Errorf("coverage is %.3f for counts, %.3f for fractions and %.3f without widening; want only the last under %.3f",
+			counts, fractions, fractionsIfUnaware, least)
+	}
+}
+
 func count(is bool) float64 {
 	if is {
 		return 1

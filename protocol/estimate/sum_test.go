@@ -78,7 +78,7 @@ func TestWorkedExample(t *testing.T) {
 		"negative":         {plain.Buckets[2], -20, 400 * 0.75, -0.1, 0.75 / 100, 0},
 		"no value":         {*plain.NoValue, 60, 400 * (0.15 + 2.25), 0.3, (0.105 + 2.25) / 100, 0},
 		"inverted":         {invert.Buckets[0], 140, 400 * (0.35 + 0.75), 0.7, (0.105 + 0.75) / 100, 0},
-		"lost":             {windowOf(t, newQuery(3, nil), lossy).Buckets[0], 60, 360, 0.3, 0.00855, 6},
+		"lost":             {windowOf(t, newQuery(3, nil), lossy).Buckets[0], 60, 1.1 * 1.1 * 400 * ((1-0.5/1.1)*0.3 + 0.75), 0.3, ((1-0.5/1.1)*0.21 + 0.75) / 100, 6},
 		"population":       {population(1000), 300, 1e6 * 0.00939, 0.3, (0.9*0.21 + 0.75) / 100, 0},
 		"population below": {population(50), 15, 2500 * 0.0075, 0.3, 0.0075, 0},
 	} {

@@ -108,12 +108,18 @@ func (t *terms) merge(other *terms) {
 }
 
 // estimates needs at least one answer. lost is L/Σm.
+//
+// Loss is one more stage of sampling, which leaves 1/(1+lost) of the answers,
+// so s/(1+lost) takes the place of s in each 1−s. The true count is about
+// count·(1+lost): the count's error covers that gap, and the noise at that scale.
 func (t *terms) estimates(confidence, lost float64, invert bool) []Bucket {
-	devices, everyone := t.devices.float(), t.sampling.float()
+	devices, missing := t.devices.float(), lost/(1+lost)
+	everyone := t.sampling.float() + missing*devices
 	width := quantile(confidence, t.answers-t.panes)
 	buckets := make([]Bucket, len(t.buckets))
 	for i, b := range t.buckets {
 		count, sampling, noise := b.count.float(), b.sampling.float(), b.noise.float()
+		sampling += missing * devices * clip(count/devices)
 		if invert {
 			// D is random too: what is sampled is the devices outside the bucket, 1−π̃.
 			count, sampling = devices-count, everyone-sampling
@@ -121,7 +127,7 @@ func (t *terms) estimates(confidence, lost float64, invert bool) []Bucket {
 		theta := clip(count / devices)
 		buckets[i] = Bucket{
 			Count:         count,
-			CountError:    width*math.Sqrt(max(0, sampling)+noise) + math.Abs(count)*lost,
+			CountError:    width*math.Sqrt(max(0, sampling)+noise)*(1+lost) + math.Abs(count)*lost,
 			Fraction:      count / devices,
 			FractionError: width * math.Sqrt(max(0, sampling*(1-2*theta)+everyone*theta*theta)+noise) / devices,
 		}

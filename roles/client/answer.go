@@ -9,6 +9,7 @@ import (
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/query"
 	"privapprox/protocol/share"
+	"privapprox/roles"
 	"privapprox/roles/client/internal/parcel"
 	"privapprox/roles/client/readings"
 	"privapprox/roles/internal/board"
@@ -16,7 +17,7 @@ import (
 
 // runJob answers one epoch, and returns the recorded parcel if there is
 // anything to send.
-func (c *Client) runJob(ctx context.Context, entry board.Entry, epoch query.Epoch) *parcel.Parcel {
+func (c *Client) runJob(ctx context.Context, alarm roles.Alarm, entry board.Entry, epoch query.Epoch) *parcel.Parcel {
 	if handled, err := c.state.Handled(entry.Query.ID, epoch); handled && err == nil {
 		return nil
 	}
@@ -24,7 +25,7 @@ func (c *Client) runJob(ctx context.Context, entry board.Entry, epoch query.Epoc
 	j, err := c.admit(entry, epoch)
 	var p *parcel.Parcel
 	if err == nil {
-		p, err = c.answer(ctx, j, mechanism.NewRandom(), &report)
+		p, err = c.answer(ctx, alarm, j, &report)
 	}
 	if err != nil {
 		report.Skipped = err.Error()
@@ -41,12 +42,13 @@ func (c *Client) runJob(ctx context.Context, entry board.Entry, epoch query.Epoc
 // answer is a device's epoch, for every device of the client at once. All that
 // a proxy can observe (who answers, when, and in how many bytes) is settled
 // before the SQL runs.
-func (c *Client) answer(ctx context.Context, j job, random *mechanism.Random, report *EpochReport) (*parcel.Parcel, error) {
-	p, allowance, err := c.newParcel(j, random)
+func (c *Client) answer(ctx context.Context, alarm roles.Alarm, j job, report *EpochReport) (*parcel.Parcel, error) {
+	random, cutoff := mechanism.NewRandom(), c.env.Clock.Running()+j.allowance()
+	p, err := c.newParcel(j, random)
 	if err != nil {
 		return nil, err
 	}
-	limited, cancel := context.WithTimeout(ctx, allowance)
+	limited, cancel := context.WithTimeout(ctx, j.allowance())
 	defer cancel()
 
 	sampled, err := c.sample(limited, j, random)
@@ -59,6 +61,10 @@ func (c *Client) answer(ctx context.Context, j job, random *mechanism.Random, re
 
 	// A failed query yields "no value": staying silent would tell a proxy about the data.
 	truths := c.evaluate(limited, j, devices.ids, random, report)
+	// Fast SQL waits as long as slow SQL, so what follows cannot be timed to tell them apart.
+	for ctx.Err() == nil && c.env.Clock.Running() < cutoff {
+		_ = alarm.Wait(ctx, c.env.Clock.Now().Add(cutoff-c.env.Clock.Running()))
+	}
 	var answer mechanism.Answer
 	for i, slot := range devices.slots {
 		j.plan.Randomizer.Randomize(&answer, truths[i], random)
@@ -78,81 +84,37 @@ func (c *Client) answer(ctx context.Context, j job, random *mechanism.Random, re
 	return p, nil
 }
 
-// newParcel draws the time of sending, and returns how long the SQL may take.
-// A job that starts late, say after a reboot, gets as long as any other.
-func (c *Client) newParcel(j job, random *mechanism.Random) (*parcel.Parcel, time.Duration, error) {
+// gap is the time from the start of a job to its first chance to send. A job
+// that starts late, say after a reboot, gets as long as any other.
+func (j job) gap() time.Duration {
+	return (j.plan.Deadlines.SendFrom - j.plan.Deadlines.Evaluate).Std()
+}
+
+// allowance is the SQL's part of the gap. The rest is to randomize and record.
+func (j job) allowance() time.Duration { return j.gap() * 3 / 4 }
+
+// newParcel draws the time of sending.
+func (c *Client) newParcel(j job, random *mechanism.Random) (*parcel.Parcel, error) {
 	deadlines := j.plan.Deadlines
-	gap := (deadlines.SendFrom - deadlines.Evaluate).Std()
-	from, until := c.env.Clock.Now().Add(gap), j.at(deadlines.SendUntil.Std())
+	from, until := c.env.Clock.Now().Add(j.gap()), j.at(deadlines.SendUntil.Std())
 	if from.After(until) {
-		return nil, 0, errTooLate
+		return nil, errTooLate
 	}
 	milliseconds := random.IntN(int(until.Sub(from).Milliseconds()) + 1)
-	p := &parcel.Parcel{Label: parcel.Label{
+	return &parcel.Parcel{Label: parcel.Label{
 		Header:    share.Header{Query: j.query.ID, Epoch: j.epoch, Revision: j.plan.Revision},
 		Shares:    j.shares,
 		ShareSize: share.Size(j.plan.Randomizer),
 		Proxies:   j.proxies,
 		SendAt:    from.Add(time.Duration(milliseconds) * time.Millisecond),
 		SealAt:    j.at(deadlines.Seal.Std()),
-	}}
-	// The last quarter is for randomizing and recording, so that SQL which uses
-	// all its time does not make the shares late.
-	return p, gap * 3 / 4, nil
+	}}, nil
 }
 
 var errTooLate = errors.New("the time for sending had passed when the client came to this epoch")
 
-// devices lists some of the roster's members, in order of slot.
-type devices struct {
-	slots  []uint32
-	ids    []string
-	strata []int
-}
-
-func (d *devices) add(slot uint32, id string, stratum int) {
-	d.slots, d.ids, d.strata = append(d.slots, slot), append(d.ids, id), append(d.strata, stratum)
-}
-
-// only returns those with the given slots, which are in order too.
-func (d devices) only(slots []uint32) devices {
-	if len(slots) == len(d.slots) {
-		return d
-	}
-	var kept devices
-	for i, slot := range d.slots {
-		if n := len(kept.slots); n < len(slots) && slots[n] == slot {
-			kept.add(slot, d.ids[i], d.strata[i])
-		}
-	}
-	return kept
-}
-
-// sample tosses each device's coin, with the rate of its stratum.
-func (c *Client) sample(ctx context.Context, j job, random *mechanism.Random) (sampled devices, err error) {
-	members, err := c.roster.members(ctx, j.policy, j.query.Start(j.epoch))
-	if err != nil {
-		return sampled, fmt.Errorf("cannot keep the roster: %w", err)
-	}
-	stratumOf := func(string) int { return 0 }
-	if strata := j.query.Strata; strata != nil {
-		// With the table unreadable the devices still answer, under the configured label.
-		labels, _ := c.source.Labels(ctx, strata.By)
-		stratumOf = func(id string) int {
-			label, ok := labels[id]
-			if !ok {
-				label = c.config.Labels[strata.By]
-			}
-			return j.query.Stratum(label)
-		}
-	}
-	for _, m := range members {
-		if stratum := stratumOf(m.id); random.Chance(j.plan.S[stratum]) {
-			sampled.add(m.slot, m.id, stratum)
-		}
-	}
-	return sampled, nil
-}
+// leastSQLTime keeps a large gateway's ordinary SQL from timing out by chance.
+const leastSQLTime = 5 * time.Millisecond
 
 // evaluate returns each device's true answer. It takes them in random order,
 // so that running out of time does not always hit the same ones.
@@ -168,7 +130,10 @@ func (c *Client) evaluate(ctx context.Context, j job, ids []string, random *mech
 	for i, device := range order {
 		shuffled[i] = ids[device]
 	}
-	outcome := c.source.Evaluate(ctx, j.query.Query, j.epoch, j.policy.scope(c.env.Clock.Now()), shuffled)
+	// With an even part of the time each, one device's rows cannot use up the others'.
+	scope := j.policy.scope(c.env.Clock.Now())
+	scope.TimeLimit = min(scope.TimeLimit, max(j.allowance()/time.Duration(2*len(ids)), leastSQLTime))
+	outcome := c.source.Evaluate(ctx, j.query.Query, j.epoch, scope, shuffled)
 	report.describe(outcome)
 	truths := make([]mechanism.Truth, len(ids))
 	for i, device := range order {

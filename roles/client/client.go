@@ -45,6 +45,7 @@ type Client struct {
 	certificate *certificate
 	state       *state.State
 	roster      *roster
+	labels      labels
 	group       *link.Group
 	board       *board.Board
 	follower    *link.Follower
@@ -96,7 +97,8 @@ func (c *Client) start() error {
 	if err != nil {
 		return err
 	}
-	if _, err := link.StartGossip(c.group, c.env, c.board, link.GossipOptions{Allow: func(peer.ID) bool { return false }}); err != nil {
+	// A client has no peers but its proxies, and passes nothing on to them.
+	if _, err := link.StartGossip(c.group, c.env, c.board, link.GossipOptions{Allow: func(peer.ID) bool { return true }}); err != nil {
 		return err
 	}
 	c.follower = link.NewFollower(c.group, c.env, c.board, link.FollowOptions{

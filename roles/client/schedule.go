@@ -40,7 +40,7 @@ func (c *Client) startDueJobs(context.Context) time.Time {
 		if _, runs := entry.At(epoch); runs && (!seen || last != epoch) {
 			alarm := c.env.Clock.Alarm()
 			c.group.GoWith(alarm, func(ctx context.Context) {
-				if p := c.runJob(ctx, entry, epoch); p != nil {
+				if p := c.runJob(ctx, alarm, entry, epoch); p != nil {
 					c.deliver(ctx, alarm, p, false)
 				}
 			})
@@ -66,6 +66,10 @@ func (c *Client) admit(entry board.Entry, epoch query.Epoch) (job, error) {
 	if err := errors.Join(j.policy.permitsAnalyst(j.query.Analyst), j.policy.Permits(j.query.Query, j.plan.Randomizer)); err != nil {
 		return j, fmt.Errorf("refused by the policy: %w", err)
 	}
+	// Hiding an epoch's first rows would bias every answer without anyone knowing.
+	if age := j.query.Every + j.query.Lookback + j.plan.Deadlines.SendUntil; age > j.policy.MaxRowAge {
+		return j, fmt.Errorf("refused by the policy: its rows can be %s old when the SQL runs, over max_row_age = %q", age, j.policy.MaxRowAge)
+	}
 	history, certificate, start := c.env.Directory.History(), c.certificate.get(), j.query.Start(epoch)
 	manifest, known := history.At(start)
 	switch {
@@ -80,7 +84,15 @@ func (c *Client) admit(entry board.Entry, epoch query.Epoch) (job, error) {
 	if operators := fleet.Operators(j.proxies); operators < j.shares {
 		return j, fmt.Errorf("an answer needs proxies of %d operators, but the manifest and the policy's proxies leave %d", j.shares, operators)
 	}
+	// Otherwise one proxy could replay a stopped query, and use up the day's ε.
+	if fleet.Operators(c.follower.Listing(j.query.ID)) < j.shares {
+		return j, errUnconfirmed
+	}
 	return j, nil
 }
 
-var errBeforeJoining = errors.New("the epoch began before this client was invited; it answers from the next")
+// These pass by themselves, so status does not call them refusals.
+var (
+	errBeforeJoining = errors.New("the epoch began before this client was invited; it answers from the next")
+	errUnconfirmed   = errors.New("too few operators' proxies have confirmed that the query is running")
+)

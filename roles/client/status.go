@@ -64,7 +64,7 @@ func (c *Client) Status() Status {
 	for _, entry := range c.board.Entries() {
 		q, latest := entry.Query, entry.Latest()
 		line := QueryStatus{ID: q.ID, Name: q.Name, Analyst: q.Analyst, SQL: q.SQL, Revision: latest.Revision, Epsilon: latest.Randomizer.Epsilon()}
-		if _, err := c.admit(entry, q.EpochAt(c.env.Clock.Now())+1); err != nil && !errors.Is(err, errBeforeJoining) {
+		if _, err := c.admit(entry, q.EpochAt(c.env.Clock.Now())+1); err != nil && !errors.Is(err, errBeforeJoining) && !errors.Is(err, errUnconfirmed) {
 			line.Refused = err.Error()
 		}
 		status.Queries = append(status.Queries, line)

@@ -7,7 +7,6 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/network"
 
-	"privapprox/protocol"
 	"privapprox/protocol/fleet"
 	"privapprox/protocol/query"
 	"privapprox/protocol/wire"
@@ -20,13 +19,17 @@ import (
 // was still on its way is lost.
 func (f *Follower) follow(ctx context.Context, u *upstream) {
 	retry := Backoff{Min: 250 * time.Millisecond, Max: f.options.LongestRetry}
-	quiet := Backoff{Min: 4 * time.Second, Max: f.options.LongestQuiet}
+	quiet := Backoff{Min: 600 * time.Millisecond, Max: f.options.LongestQuiet}
 	var due time.Duration // in running time, which a change of the wall clock leaves alone
 	for ctx.Err() == nil {
 		f.mu.Lock()
-		member, stale := u.member, u.stale
-		u.stale = false
+		member, stale, unconfirmed := u.member, u.stale, u.unconfirmed
+		u.stale, u.unconfirmed = false, false
 		f.mu.Unlock()
+		if unconfirmed {
+			quiet.Reset()
+			due = min(due, f.env.Clock.Running()+quiet.Next())
+		}
 		if stale || f.env.Clock.Running() >= due {
 			if f.env.Host.Network().Connectedness(member.ID) != network.Connected {
 				quiet.Reset()
@@ -75,7 +78,7 @@ func (f *Follower) catchUp(ctx context.Context, member fleet.Member, u *upstream
 	if reply.Bulletin != nil {
 		u.listed = listed
 	}
-	u.digest, u.status.Skew = reply.Digest, protocol.Duration(skew)
+	u.digest, u.status.Skew = reply.Digest, skew
 	u.absent = make(map[query.ID]bool)
 	for _, id := range held {
 		u.absent[id] = !u.listed[id]
@@ -153,6 +156,7 @@ func (f *Follower) ended(u *upstream) []query.ID {
 			ended = append(ended, id)
 			for _, other := range f.upstreams {
 				if other.listed[id] {
+					delete(other.listed, id)
 					other.digest = 0 // so that it can bring the query back
 				}
 			}

@@ -50,12 +50,13 @@ type upstream struct {
 	alarm  roles.Alarm
 	cancel context.CancelFunc
 
-	member fleet.Member
-	status roles.LinkStatus
-	stale  bool              // a catch-up is wanted now
-	digest uint64            // of the last bulletin taken
-	listed map[query.ID]bool // the queries in that bulletin
-	absent map[query.ID]bool // those on our board when we last asked, and not in it
+	member      fleet.Member
+	status      roles.LinkStatus
+	stale       bool              // a catch-up is wanted now
+	unconfirmed bool              // one is wanted soon, since the board has a query that it did not list
+	digest      uint64            // of the last bulletin taken
+	listed      map[query.ID]bool // the queries in that bulletin
+	absent      map[query.ID]bool // those on our board when we last asked, and not in it
 }
 
 // NewFollower returns a follower that is not yet started.
@@ -75,6 +76,8 @@ func (f *Follower) Start() {
 	}}
 	f.env.Host.Network().Notify(notifiee)
 	f.group.Defer(func() { f.env.Host.Network().StopNotify(notifiee) })
+
+	f.group.Defer(f.board.Changed.Watch(f.confirmQueries))
 
 	alarm := f.env.Clock.Alarm()
 	f.group.Defer(f.env.Directory.Watch(alarm.Wake))
@@ -109,6 +112,32 @@ func (f *Follower) reconcile(ctx context.Context) {
 		u.member = member
 		u.status.ID, u.status.Operator, u.status.Addresses = member.ID, member.Operator, member.Addresses
 	}
+}
+
+// confirmQueries has each peer asked about the queries that it has not listed.
+func (f *Follower) confirmQueries() {
+	ids := f.board.IDs()
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for _, u := range f.upstreams {
+		if slices.ContainsFunc(ids, func(id query.ID) bool { return !u.listed[id] }) {
+			u.unconfirmed = true
+			u.alarm.Wake()
+		}
+	}
+}
+
+// Listing returns the peers whose last bulletin had a query. A signature shows
+// that a query once ran; only they can tell that it still does.
+func (f *Follower) Listing(id query.ID) (members []fleet.Member) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for _, u := range f.upstreams {
+		if u.listed[id] {
+			members = append(members, u.member)
+		}
+	}
+	return members
 }
 
 func (f *Follower) with(id peer.ID, do func(*upstream)) {

@@ -17,7 +17,7 @@ import (
 type GossipOptions struct {
 	// Relay makes the node offer what it hears to every peer that Allow admits.
 	Relay bool
-	// Allow says which peers may be sent anything. It must not block.
+	// Allow says which peers to gossip with. It must not block.
 	Allow func(peer.ID) bool
 }
 

@@ -96,7 +96,10 @@ func (r *Rig) Reach(ctx context.Context, q *wire.QueryStatus, epoch query.Epoch,
 		if err := errors.Join(r.Clock.Jump(ctx, end), r.Spread(ctx)); err != nil {
 			return err
 		}
-		return r.Clock.Jump(ctx, end.Add(deadlines.Evaluate.Std()))
+		if err := r.Clock.Jump(ctx, end.Add(deadlines.Evaluate.Std())); err != nil {
+			return err
+		}
+		return r.Clock.Jump(ctx, end.Add(deadlines.SendFrom.Std()-time.Nanosecond))
 	case Sent:
 		return r.Clock.Jump(ctx, end.Add(deadlines.SendUntil.Std()))
 	default:
