@@ -3,12 +3,16 @@ package main
 import (
 	"encoding/json"
 	"errors"
+	"fmt"
 	"io"
+	"log/slog"
 	"os"
+	"path/filepath"
 	"strconv"
 
 	"github.com/spf13/cobra"
 
+	"privapprox/node"
 	"privapprox/protocol"
 	"privapprox/protocol/query"
 	"privapprox/roles/client/readings"
@@ -71,4 +75,38 @@ func readQuery(path string) (*query.Query, error) {
 		return nil, protocol.Invalidf("%s: sql: %w", path, err)
 	}
 	return q, nil
+}
+
+// dirFlag adds --dir, the node's state folder, to a command and those below it.
+func dirFlag(command *cobra.Command) *string {
+	state := os.Getenv("XDG_STATE_HOME")
+	if state == "" {
+		home, _ := os.UserHomeDir() // without one, the path is relative
+		state = filepath.Join(home, ".local", "state")
+	}
+	return command.PersistentFlags().String("dir", filepath.Join(state, "privapprox"), "the node's state `FOLDER`")
+}
+
+// nodeOptions sends a node's log to standard error.
+func nodeOptions(command *cobra.Command) node.Options {
+	return node.Options{Log: slog.New(slog.NewTextHandler(command.ErrOrStderr(), nil))}
+}
+
+// parent returns a command that only holds others. A word that is none of them
+// is a usage error.
+func parent(use, short, example string) *cobra.Command {
+	return &cobra.Command{
+		Use: use, Short: short, Example: example,
+		Args: func(command *cobra.Command, args []string) error {
+			if len(args) == 0 {
+				return nil
+			}
+			command.SuggestionsMinimumDistance = 2
+			if nearest := command.SuggestionsFor(args[0]); len(nearest) > 0 {
+				return fmt.Errorf("unknown command %q; did you mean %q?", args[0], nearest[0])
+			}
+			return fmt.Errorf("unknown command %q", args[0])
+		},
+		RunE: func(command *cobra.Command, _ []string) error { return command.Help() },
+	}
 }

@@ -19,6 +19,11 @@ type Bulletin struct {
 type CatchUp struct {
 	// Certificate is a client's own.
 	Certificate protocol.Signed `json:"certificate,omitempty"`
+	// Instance is random for each run of a client. Two at once under one key
+	// mean that an invite is in use on two machines.
+	Instance string `json:"instance,omitempty"`
+	// Renewals is the last reply's, from this aggregator to this proxy.
+	Renewals int64 `json:"renewals,omitempty"`
 	// Manifest is the newest version that the asker holds.
 	Manifest uint64 `json:"manifest"`
 	// Digest is that of the last reply from this peer; 0 asks for everything.
@@ -35,4 +40,10 @@ type CatchUpReply struct {
 	// Bulletin has the newer manifests and every current query. It is absent
 	// if the digest has not changed.
 	Bulletin *Bulletin `json:"bulletin,omitempty"`
+	// Certificates are renewals: for a client its own, for a proxy a page of
+	// its cell's, in which case Renewals says where the next page starts.
+	Certificates []protocol.Signed `json:"certificates,omitempty"`
+	Renewals     int64             `json:"renewals,omitempty"`
+	// Twin tells a client that another instance is connected with its key.
+	Twin bool `json:"twin,omitempty"`
 }
