@@ -5,6 +5,7 @@ import (
 	"io/fs"
 
 	"privapprox/protocol"
+	"privapprox/protocol/fleet"
 	"privapprox/roles"
 	"privapprox/roles/analyst"
 )
@@ -35,3 +36,7 @@ func OpenAnalyst(dir string, options Options) (*Analyst, error) {
 
 // Close closes the analyst's connections.
 func (a *Analyst) Close() error { return a.env.Host.Close() }
+
+// Manifest returns the newest manifest in the analyst's folder, which the
+// caller must not change.
+func (a *Analyst) Manifest() *fleet.Manifest { return a.env.Directory.History().Latest() }
