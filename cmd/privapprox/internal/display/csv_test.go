@@ -1,0 +1,51 @@
+package display
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"privapprox/protocol/estimate"
+	"privapprox/protocol/query"
+)
+
+func TestCSVRows(t *testing.T) {
+	buckets := []estimate.Bucket{{Label: "[0, 1]", Count: -2.5, CountError: 4, Fraction: -1e-7, FractionError: 0.1}}
+	window := estimate.Window{
+		Name: "q", Start: time.Unix(0, 0), End: time.Unix(60, 0), Status: estimate.StatusOK, Answers: 40,
+		Confidence: 0.95, Privacy: estimate.Privacy{Epsilon: 2}, Buckets: buckets, NoValue: &estimate.Bucket{Label: "no value", Count: 1},
+		Strata: []estimate.Stratum{{Label: "=gas", Answers: 40, Buckets: buckets}, {Label: "other"}},
+	}
+	check := func(want string) {
+		t.Helper()
+		if got := strings.ReplaceAll(CSVRows(&window), "q,1970-01-01T00:00:00Z,1970-01-01T00:01:00Z,", ""); got != want {
+			t.Errorf("got\n%swant\n%s", got, want)
+		}
+	}
+	check(`ok,,40,"[0, 1]",-2.5,4,-0.0000001,0.1,0.95,2
+ok,,40,no value,1,0,0,0,0.95,2
+ok,'=gas,40,"[0, 1]",-2.5,4,-0.0000001,0.1,0.95,2
+ok,other,0,,,,,,0.95,2
+`)
+	window.Status, window.Answers, window.Buckets, window.NoValue, window.Strata = estimate.StatusTooFew, 3, nil, nil, nil
+	check("too_few,,3,,,,,,0.95,2\n")
+}
+
+func TestALabelIsNeverAFormula(t *testing.T) {
+	for label, want := range map[string]string{
+		"=idle": "'=idle", "+1": "'+1", "@a": "'@a", "-1+2": "'-1+2", "\t=1": "' =1", "a;=1": "a;'=1",
+		"-1.5": "-1.5", "heat-pump": "heat-pump", "Wärme": "Wärme",
+	} {
+		if got := csvText(label); got != want {
+			t.Errorf("%q became %q, want %q", label, got, want)
+		}
+	}
+}
+
+func TestOnlyLabelsBeyondASCIIGetAByteOrderMark(t *testing.T) {
+	for label, start := range map[string]string{"heat": "name,", "Wärme": "\ufeffname,"} {
+		if header := CSVHeader(&query.Query{Buckets: []query.Bucket{{Label: label}}}); !strings.HasPrefix(header, start) {
+			t.Errorf("the header for %q is %q", label, header)
+		}
+	}
+}
