@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -73,7 +74,7 @@ func (c *Client) answer(ctx context.Context, alarm roles.Alarm, j job, report *E
 	p.Route(c.usable(p), random)
 
 	// A shutdown cuts the SQL short; the next start may still answer properly.
-	if err = ctx.Err(); err == nil {
+	if err = cmp.Or(ctx.Err(), c.unpausedSince(j.pauses)); err == nil {
 		err = c.state.Record(j.query, charge, p)
 	}
 	if err != nil {
@@ -108,6 +109,7 @@ func (c *Client) newParcel(j job, random *mechanism.Random) (*parcel.Parcel, err
 		Proxies:   j.proxies,
 		SendAt:    from.Add(time.Duration(milliseconds) * time.Millisecond),
 		SealAt:    j.at(deadlines.Seal.Std()),
+		Pauses:    j.pauses,
 	}}, nil
 }
 

@@ -1,23 +1,27 @@
 package client
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"sync"
 	"sync/atomic"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"privapprox/protocol"
 	"privapprox/protocol/fleet"
+	"privapprox/roles/durable"
 )
 
 const certificateFile = "certificate"
 
 // certificate is the client's own certificate, as stored in its state folder.
 type certificate struct {
-	path    string
-	current atomic.Pointer[signedCertificate]
+	path     string
+	renewing sync.Mutex
+	current  atomic.Pointer[signedCertificate]
 }
 
 type signedCertificate struct {
@@ -43,3 +47,26 @@ func openCertificate(dir string, history *fleet.History, self peer.ID) (*certifi
 }
 
 func (c *certificate) get() *signedCertificate { return c.current.Load() }
+
+// renew stores a certificate that differs from the current one by a later
+// expiry, and switches to it. One that expires no later is ignored.
+func (c *certificate) renew(signed protocol.Signed, history *fleet.History) (renewed bool, err error) {
+	next, err := history.OpenCertificate(signed)
+	if err != nil {
+		return false, err
+	}
+	c.renewing.Lock()
+	defer c.renewing.Unlock()
+	current := c.get()
+	if next.Client != current.Client || next.Cell != current.Cell || next.FirstSlot != current.FirstSlot || next.Slots != current.Slots {
+		return false, errors.New("it is for another client, cell or slots")
+	}
+	if !next.Expires.After(current.Expires) {
+		return false, nil
+	}
+	if err := durable.Replace(c.path, signed); err != nil {
+		return false, err
+	}
+	c.current.Store(&signedCertificate{next, signed})
+	return true, nil
+}

@@ -9,6 +9,7 @@ package client
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"path/filepath"
@@ -101,9 +102,13 @@ func (c *Client) start() error {
 	if _, err := link.StartGossip(c.group, c.env, c.board, link.GossipOptions{Allow: func(peer.ID) bool { return true }}); err != nil {
 		return err
 	}
+	instance := rand.Text()
 	c.follower = link.NewFollower(c.group, c.env, c.board, link.FollowOptions{
-		Members:      c.proxiesInUse,
-		Prepare:      func(request *wire.CatchUp) { request.Certificate = c.certificate.get().signed },
+		Members: c.proxiesInUse,
+		Prepare: func(request *wire.CatchUp) {
+			request.Certificate, request.Instance = c.certificate.get().signed, instance
+		},
+		Receive:      c.receive,
 		LongestRetry: 30 * time.Second,
 		LongestQuiet: 20 * time.Minute,
 	})
@@ -117,6 +122,22 @@ func (c *Client) start() error {
 	c.group.Loop(scheduler, c.startDueJobs)
 	c.group.Loop(c.env.Clock.Alarm(), c.housekeeper())
 	return nil
+}
+
+// receive takes from a proxy's reply what concerns this client alone.
+func (c *Client) receive(proxy peer.ID, reply *wire.CatchUpReply) {
+	if reply.Twin {
+		c.journal.sawTwin(c.env.Log, c.env.Clock.Now())
+	}
+	for _, signed := range reply.Certificates {
+		if renewed, err := c.certificate.renew(signed, c.env.Directory.History()); err != nil {
+			c.env.Log.Warn("cannot take a renewed certificate", "proxy", proxy, "reason", err)
+		} else if renewed {
+			c.env.Log.Info("the certificate is renewed", "expires", c.certificate.get().Expires.Format(time.DateOnly))
+			// A proxy that has not seen the renewal may have refused the old one.
+			c.follower.RefreshAll()
+		}
+	}
 }
 
 // Close stops the client. Shares that are still queued are sent after the next

@@ -54,10 +54,8 @@ func (d *delivery) run(ctx context.Context, alarm roles.Alarm) error {
 	p, random := d.parcel, mechanism.NewRandom()
 	retry := link.Backoff{Min: p.SealAt.Sub(p.SendAt) / 64, Max: p.SealAt.Sub(p.SendAt) / 4}
 	for next := p.SendAt; ; {
-		for d.env.Clock.Now().Before(next) {
-			if err := alarm.Wait(ctx, next); err != nil {
-				return err
-			}
+		if err := d.waitUntil(ctx, alarm, next); err != nil {
+			return err
 		}
 		if !d.env.Clock.Now().Before(p.SealAt) {
 			if d.problem == nil {
@@ -74,6 +72,18 @@ func (d *delivery) run(ctx context.Context, alarm roles.Alarm) error {
 		} else if err := d.state.SaveRoutes(p); err != nil {
 			// After a restart, an unrecorded route could be given another share.
 			return fmt.Errorf("cannot record a failover: %w", err)
+		}
+	}
+}
+
+// waitUntil returns an error as soon as it sees that the owner has paused the client.
+func (d *delivery) waitUntil(ctx context.Context, alarm roles.Alarm, t time.Time) error {
+	for {
+		if err := d.unpausedSince(d.parcel.Pauses); err != nil || !d.env.Clock.Now().Before(t) {
+			return err
+		}
+		if err := alarm.Wait(ctx, t); err != nil {
+			return err
 		}
 	}
 }
@@ -108,7 +118,7 @@ func (d *delivery) send(ctx context.Context, proxy int, owed []int) (acked []int
 	for ; len(owed) > 0; owed = owed[batch.Len():] {
 		d.parcel.Fill(&batch, proxy, owed)
 		patience := min(max(d.parcel.SealAt.Sub(d.env.Clock.Now())/2, leastPatience), mostPatience)
-		ack, resent, err := d.senders.to(member.ID).send(ctx, d.Client, member, &batch, patience)
+		ack, resent, err := d.senders.to(member.ID).send(ctx, d.Client, member, &batch, d.parcel.Pauses, patience)
 		if err != nil {
 			return acked, err
 		}
@@ -119,7 +129,7 @@ func (d *delivery) send(ctx context.Context, proxy int, owed []int) (acked []int
 				acked = append(acked, owed[i])
 			case verdict == wire.Duplicate:
 				// The slot's share is another machine's. Sending elsewhere cannot help.
-				d.journal.sawTwin(d.env.Clock.Now())
+				d.journal.sawTwin(d.env.Log, d.env.Clock.Now())
 				acked = append(acked, owed[i])
 			default:
 				refusal = fmt.Errorf("refused: %s", verdict)

@@ -91,9 +91,12 @@ func (j *journal) delivered(log *slog.Logger, p *parcel.Parcel, problem error) {
 	}
 }
 
-func (j *journal) sawTwin(now time.Time) {
+func (j *journal) sawTwin(log *slog.Logger, now time.Time) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
+	if j.lastSignOfATwin.IsZero() {
+		log.Warn("another machine runs on this client's invite, and their answers get in each other's way; give each machine its own invite")
+	}
 	j.lastSignOfATwin = now
 }
 

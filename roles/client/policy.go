@@ -12,6 +12,7 @@ import (
 	"privapprox/protocol"
 	"privapprox/protocol/fleet"
 	"privapprox/protocol/mechanism"
+	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
 	"privapprox/roles/client/readings"
 )
@@ -72,6 +73,18 @@ func (p Policy) Permits(q *query.Query, m *mechanism.Mechanism) error {
 		return fmt.Errorf("it reveals the label %q, which is not in public_labels", q.Strata.By)
 	}
 	return p.scope(time.Time{}).Permits(q)
+}
+
+// permitsPlan is Permits for a plan that lets the SQL run some time after the epoch.
+func (p Policy) permitsPlan(q *query.Query, m *mechanism.Mechanism, deadlines plan.Deadlines) error {
+	if err := p.Permits(q, m); err != nil {
+		return err
+	}
+	// Hiding an epoch's first rows would bias every answer without anyone knowing.
+	if age := q.Every + q.Lookback + deadlines.SendUntil; age > p.MaxRowAge {
+		return fmt.Errorf("its rows can be %s old when the SQL runs, over max_row_age = %q", age, p.MaxRowAge)
+	}
+	return nil
 }
 
 func (p Policy) permitsAnalyst(analyst peer.ID) error {

@@ -32,6 +32,7 @@ type roster struct {
 	mu        sync.Mutex
 	known     map[string]bool // removed devices too; nil until loaded
 	current   []member        // in order of slot; replaced, never changed
+	edits     int64           // the state's OutsideEdits when last loaded
 	scannedTo time.Time       // rows before it have been searched for new IDs
 	scannedAt time.Duration   // running time
 }
@@ -45,10 +46,15 @@ const fullRosterScans = 6 * time.Hour
 func (r *roster) members(ctx context.Context, policy Policy, since time.Time) ([]member, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.known == nil {
+	edits, err := r.state.OutsideEdits()
+	if err != nil {
+		return nil, err
+	}
+	if r.known == nil || edits != r.edits {
 		if err := r.load(); err != nil {
 			return nil, err
 		}
+		r.edits = edits
 	}
 	full := len(r.current) == int(r.slots)
 	if !full || r.scannedTo.IsZero() || r.env.Clock.Running()-r.scannedAt >= fullRosterScans {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"privapprox/protocol/fleet"
@@ -20,6 +21,7 @@ type job struct {
 	epoch   query.Epoch
 	policy  Policy
 	shares  int
+	pauses  int // made before the job began
 	proxies []fleet.Member
 }
 
@@ -59,16 +61,16 @@ func (c *Client) admit(entry board.Entry, epoch query.Epoch) (job, error) {
 	if inForce, ok := entry.At(epoch); ok {
 		j.plan = inForce
 	}
-	var err error
+	pauses, err := readPauses(c.env.Dir)
+	if err != nil {
+		return j, err
+	}
+	j.pauses = len(pauses.Spans)
 	if j.policy, err = ReadPolicy(c.env.Dir); err != nil {
 		return j, err
 	}
-	if err := errors.Join(j.policy.permitsAnalyst(j.query.Analyst), j.policy.Permits(j.query.Query, j.plan.Randomizer)); err != nil {
+	if err := errors.Join(j.policy.permitsAnalyst(j.query.Analyst), j.policy.permitsPlan(j.query.Query, j.plan.Randomizer, j.plan.Deadlines)); err != nil {
 		return j, fmt.Errorf("refused by the policy: %w", err)
-	}
-	// Hiding an epoch's first rows would bias every answer without anyone knowing.
-	if age := j.query.Every + j.query.Lookback + j.plan.Deadlines.SendUntil; age > j.policy.MaxRowAge {
-		return j, fmt.Errorf("refused by the policy: its rows can be %s old when the SQL runs, over max_row_age = %q", age, j.policy.MaxRowAge)
 	}
 	history, certificate, start := c.env.Directory.History(), c.certificate.get(), j.query.Start(epoch)
 	manifest, known := history.At(start)
@@ -84,6 +86,9 @@ func (c *Client) admit(entry board.Entry, epoch query.Epoch) (job, error) {
 	if operators := fleet.Operators(j.proxies); operators < j.shares {
 		return j, fmt.Errorf("an answer needs proxies of %d operators, but the manifest and the policy's proxies leave %d", j.shares, operators)
 	}
+	if err := pauses.permit(start.Add(-j.query.Lookback.Std()), j.query.End(epoch)); err != nil {
+		return j, err
+	}
 	// Otherwise one proxy could replay a stopped query, and use up the day's ε.
 	if fleet.Operators(c.follower.Listing(j.query.ID)) < j.shares {
 		return j, errUnconfirmed
@@ -91,7 +96,11 @@ func (c *Client) admit(entry board.Entry, epoch query.Epoch) (job, error) {
 	return j, nil
 }
 
-// These pass by themselves, so status does not call them refusals.
+// passes reports whether a reason not to answer is no refusal of the query.
+func passes(err error) bool {
+	return slices.Contains([]error{errBeforeJoining, errUnconfirmed, errPaused, errPausedRows}, err)
+}
+
 var (
 	errBeforeJoining = errors.New("the epoch began before this client was invited; it answers from the next")
 	errUnconfirmed   = errors.New("too few operators' proxies have confirmed that the query is running")

@@ -50,7 +50,7 @@ type sender struct {
 
 // send makes one round trip. A kept stream may have died unnoticed, so a
 // failure on it is tried once more on a new one, which resent reports.
-func (s *sender) send(ctx context.Context, c *Client, proxy fleet.Member, batch *wire.Batch, patience time.Duration) (ack wire.Ack, resent bool, err error) {
+func (s *sender) send(ctx context.Context, c *Client, proxy fleet.Member, batch *wire.Batch, pauses int, patience time.Duration) (ack wire.Ack, resent bool, err error) {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	select {
@@ -63,14 +63,14 @@ func (s *sender) send(ctx context.Context, c *Client, proxy fleet.Member, batch 
 		s.reset()
 	}
 	kept := s.stream != nil
-	if ack, err = s.exchange(ctx, c, proxy, batch); err != nil && kept && ctx.Err() == nil {
-		ack, err = s.exchange(ctx, c, proxy, batch)
+	if ack, err = s.exchange(ctx, c, proxy, batch, pauses); err != nil && kept && ctx.Err() == nil {
+		ack, err = s.exchange(ctx, c, proxy, batch, pauses)
 		resent = true
 	}
 	return ack, resent, err
 }
 
-func (s *sender) exchange(ctx context.Context, c *Client, proxy fleet.Member, batch *wire.Batch) (ack wire.Ack, err error) {
+func (s *sender) exchange(ctx context.Context, c *Client, proxy fleet.Member, batch *wire.Batch, pauses int) (ack wire.Ack, err error) {
 	opening := s.stream == nil
 	if opening {
 		if s.stream, err = link.Open(ctx, c.env.Host, proxy, wire.SharesProtocol); err != nil {
@@ -91,6 +91,10 @@ func (s *sender) exchange(ctx context.Context, c *Client, proxy fleet.Member, ba
 		}
 	}
 	frame := batch.AppendFrame(nil)
+	// Waiting for a turn and dialling take time, so this is the last thing before the write.
+	if err := c.unpausedSince(pauses); err != nil {
+		return ack, err
+	}
 	if _, err := stream.Write(frame); err != nil {
 		return ack, err
 	}

@@ -1,7 +1,6 @@
 package client
 
 import (
-	"errors"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -12,6 +11,8 @@ import (
 
 // Status is a client's state, for its owner. Its counts start with the process.
 type Status struct {
+	// Paused is set from Pause to Resume.
+	Paused  bool               `json:"paused"`
 	Proxies []roles.LinkStatus `json:"proxies"`
 	Queries []QueryStatus      `json:"queries"`
 	Slots   int64              `json:"slots"`
@@ -49,6 +50,7 @@ func (c *Client) EpsilonSpent() float64 { return float64(c.state.MostSpent()) / 
 func (c *Client) Status() Status {
 	certificate := c.certificate.get()
 	status := Status{
+		Paused:             Paused(c.env.Dir),
 		Proxies:            c.follower.Status(),
 		Queries:            []QueryStatus{},
 		Slots:              int64(certificate.Slots),
@@ -64,7 +66,7 @@ func (c *Client) Status() Status {
 	for _, entry := range c.board.Entries() {
 		q, latest := entry.Query, entry.Latest()
 		line := QueryStatus{ID: q.ID, Name: q.Name, Analyst: q.Analyst, SQL: q.SQL, Revision: latest.Revision, Epsilon: latest.Randomizer.Epsilon()}
-		if _, err := c.admit(entry, q.EpochAt(c.env.Clock.Now())+1); err != nil && !errors.Is(err, errBeforeJoining) && !errors.Is(err, errUnconfirmed) {
+		if _, err := c.admit(entry, q.EpochAt(c.env.Clock.Now())+1); err != nil && !passes(err) {
 			line.Refused = err.Error()
 		}
 		status.Queries = append(status.Queries, line)

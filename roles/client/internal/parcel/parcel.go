@@ -41,6 +41,8 @@ type Label struct {
 	Proxies   []fleet.Member `json:"proxies"`
 	SendAt    time.Time      `json:"send_at"`
 	SealAt    time.Time      `json:"seal_at"`
+	// Pauses is how many the owner had made when the job began. One more drops the parcel.
+	Pauses int `json:"pauses,omitempty"`
 }
 
 // Add splits a randomized answer and appends it.

@@ -2,6 +2,8 @@ package state
 
 import (
 	"database/sql"
+	"errors"
+	"path/filepath"
 
 	"privapprox/roles/internal/sqlitefile"
 )
@@ -15,9 +17,11 @@ type Device struct {
 }
 
 // Roster returns every device that was ever enrolled, in order of slot.
-func (s *State) Roster() ([]Device, error) {
+func (s *State) Roster() ([]Device, error) { return readRoster(s.db) }
+
+func readRoster(db *sql.DB) ([]Device, error) {
 	var roster []Device
-	err := sqlitefile.Each(s.db, func(row *sql.Rows) error {
+	err := sqlitefile.Each(db, func(row *sql.Rows) error {
 		roster = append(roster, Device{})
 		device := &roster[len(roster)-1]
 		return row.Scan(&device.ID, &device.Slot, &device.Removed)
@@ -77,4 +81,31 @@ func (s *State) freeSlots(roster []Device, limit uint32, n int) []uint32 {
 		free = append(free, unused)
 	}
 	return append(free, vacant[:min(len(vacant), n-len(free))]...)
+}
+
+// OutsideEdits returns a number that changes whenever another process writes to the file.
+func (s *State) OutsideEdits() (edits int64, err error) {
+	err = s.db.QueryRow(`PRAGMA data_version`).Scan(&edits)
+	return edits, err
+}
+
+// SetRemoved removes a device or brings it back, beside a running client or
+// without one, and reports whether the roster has it. Charges are by slot, and
+// a device loses its slot only once they have aged out, so neither resets what
+// it has spent. One that has lost its slot is enrolled afresh by its next row.
+func SetRemoved(dir, device string, removed bool) (found bool, err error) {
+	db, err := format.Open(filepath.Join(dir, fileName))
+	if err != nil {
+		return false, unreadable(err)
+	}
+	err = sqlitefile.Transact(db, func(tx *sql.Tx) error {
+		if err := tx.QueryRow(`SELECT EXISTS (SELECT 1 FROM roster WHERE device = ?)`, device).Scan(&found); err != nil {
+			return err
+		}
+		_, err := tx.Exec(`
+			UPDATE roster SET removed = ? WHERE device = ?;
+			DELETE FROM roster WHERE slot IS NULL AND NOT removed`, removed, device)
+		return err
+	})
+	return found, errors.Join(err, db.Close())
 }
