@@ -14,7 +14,10 @@ import (
 	"privapprox/protocol/fleet"
 	"privapprox/roles"
 	"privapprox/roles/client"
+	"privapprox/roles/durable"
 )
+
+const requestFile = "request.txt"
 
 // JoinOptions complete an invite.
 type JoinOptions struct {
@@ -32,6 +35,8 @@ type Joined struct {
 	Role  Role    `json:"role"`
 	ID    peer.ID `json:"id"`
 	Fleet string  `json:"fleet"`
+	// Addresses are where others will dial a proxy.
+	Addresses []string `json:"addresses,omitempty"`
 	// Request is the line that a proxy or an analyst sends to the fleet's owner.
 	Request string `json:"request,omitempty"`
 }
@@ -102,11 +107,20 @@ func joinByRequest(dir string, invite *token.Invite, history *fleet.History, o J
 		}
 		keyFile = nodeKeyFile
 	}
+	// The owner would refuse a bad name only after the key has been made.
+	trial := *history.Latest()
+	trial.Analysts = []fleet.Member{{ID: self.id, Operator: o.Operator}}
+	if err := trial.Check(); err != nil {
+		return nil, err
+	}
+	joined.Addresses = request.Addresses
 	if joined.Request, err = request.Encode(self.key); err != nil {
 		return nil, err
 	}
 	return joined, createFolder(dir, func() error {
 		_, err := roles.CreateDirectory(dir, invite.Manifest)
-		return errors.Join(err, self.write(filepath.Join(dir, keyFile)), writeConfig(dir, Config{Role: joined.Role, Listen: o.Listen}))
+		return errors.Join(err, self.write(filepath.Join(dir, keyFile)),
+			durable.Create(filepath.Join(dir, requestFile), []byte(joined.Request+"\n")),
+			writeConfig(dir, Config{Role: joined.Role, Listen: o.Listen}))
 	})
 }

@@ -31,6 +31,8 @@ type Options struct {
 	Log *slog.Logger
 	// Clock defaults to the machine's.
 	Clock roles.Clock
+	// FleetKey is the file that OpenOwner reads, if not fleet.key in the state folder.
+	FleetKey string
 	// Configure, if set, changes the config after it is read.
 	Configure func(*Config)
 	// WrapHost, if set, stands between the role and its libp2p host, to
@@ -58,8 +60,9 @@ type Node struct {
 	Proxy      *proxy.Proxy
 	Aggregator *aggregator.Aggregator
 
-	config *Config
-	env    roles.Env
+	config  *Config
+	env     roles.Env
+	started time.Time
 	// undo has what Close does, last first.
 	undo    []func() error
 	closing sync.Once
@@ -101,7 +104,13 @@ func (n *Node) start(dir string, options Options) (err error) {
 	if err := n.startRole(); err != nil {
 		return err
 	}
-	return p2p.Listen(n.env.Host, addresses)
+	if n.Aggregator != nil {
+		n.keepRenewing(options)
+	}
+	if err := p2p.Listen(n.env.Host, addresses); err != nil {
+		return err
+	}
+	return n.serveOperator()
 }
 
 func (n *Node) startRole() (err error) {
@@ -179,7 +188,8 @@ func newEnv(dir, keyFile string, config *Config, options Options) (roles.Env, er
 		rules.Dials = func() []fleet.Member { return directory.History().ProxiesSince(time.Time{}) }
 	case RoleProxy:
 		rules.MaxConnections = config.MaxConnections
-		rules.Admits = func(id peer.ID) bool { return !directory.History().Revoked(id) }
+		// The role asks for a certificate, and can tell a revoked client why it is refused.
+		rules.Admits = func(peer.ID) bool { return true }
 	case RoleAggregator:
 		rules.MaxConnections = config.MaxConnections
 		rules.Dials = func() []fleet.Member { return nil }

@@ -1,6 +1,7 @@
 package roles
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -82,6 +83,29 @@ func (d *Directory) Add(signed protocol.Signed) error {
 		}
 		return next, nil
 	})
+}
+
+// Merge adds those of some manifests that are newer than the newest held. It
+// fails if one differs from the manifest held under its version.
+func (d *Directory) Merge(manifests []protocol.Signed) error {
+	for _, signed := range manifests {
+		if err := d.Add(signed); !errors.Is(err, fleet.ErrOlder) {
+			if err != nil {
+				return err
+			}
+			continue
+		}
+		m, _, err := protocol.Open[fleet.Manifest](signed, protocol.KindManifest)
+		if err != nil {
+			return err
+		}
+		held, later := d.History().After(m.Version-1), d.History().After(m.Version)
+		if len(held) > len(later) && !bytes.Equal(held[0], signed) {
+			return fmt.Errorf("the fleet key has signed two different manifests as version %d, so it was used in two places; keep it in one, "+
+				"delete that version and later ones from the folder manifests there, and make the change again", m.Version)
+		}
+	}
+	return nil
 }
 
 // Reload reads the manifests that other processes have stored.

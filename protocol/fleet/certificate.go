@@ -30,6 +30,8 @@ type Certificate struct {
 	Slots     uint32    `json:"slots"`
 	ValidFrom time.Time `json:"valid_from"`
 	Expires   time.Time `json:"expires"`
+	// Renewals counts how often the certificate has been renewed.
+	Renewals uint32 `json:"renewals,omitempty"`
 }
 
 // SignCertificate checks a certificate and signs it with the fleet key.

@@ -77,6 +77,24 @@ func (h *History) After(version uint64) []protocol.Signed {
 	return slices.Clip(h.signed[i:])
 }
 
+// MaxRecent and maxRecentBytes bound the manifests in one message.
+const (
+	MaxRecent      = 32
+	maxRecentBytes = 1 << 20
+)
+
+// Recent is After, cut to what one message may hold. A node that is further
+// behind skips the oldest, which only old epochs needed.
+func (h *History) Recent(after uint64) []protocol.Signed {
+	manifests, size := h.After(after), 0
+	for i, signed := range slices.Backward(manifests) {
+		if size += len(signed); size > maxRecentBytes || len(manifests)-i > MaxRecent {
+			return manifests[i+1:]
+		}
+	}
+	return manifests
+}
+
 // At returns the manifest of an epoch that starts at t, less the proxies that
 // have been revoked since. It is false before the oldest manifest held.
 func (h *History) At(t time.Time) (*Manifest, bool) {

@@ -21,6 +21,7 @@ const (
 	OpStop    Op = "stop"
 	OpWatch   Op = "watch"
 	OpHistory Op = "history"
+	OpSync    Op = "sync"
 )
 
 // Request is an analyst's call.
@@ -36,6 +37,15 @@ type Request struct {
 	Last  int64      `json:"last,omitempty"`
 	// History is the range to read.
 	History *History `json:"history,omitempty"`
+	Sync    *Sync    `json:"sync,omitempty"`
+}
+
+// Sync is one side's part in an exchange of what the fleet key has signed.
+type Sync struct {
+	Manifests    []protocol.Signed `json:"manifests,omitempty"`
+	Certificates []protocol.Signed `json:"certificates,omitempty"`
+	// After is where the aggregator's next page of certificates starts.
+	After int64 `json:"after,omitempty"`
 }
 
 // History asks for windows over a past range, from stored panes.
@@ -51,6 +61,7 @@ type History struct {
 type Reply struct {
 	Query  *QueryStatus     `json:"query,omitempty"`
 	Window *estimate.Window `json:"window,omitempty"`
+	Sync   *Sync            `json:"sync,omitempty"`
 	// After comes with a watch's first reply, and is where the watch starts.
 	After *time.Time `json:"after,omitempty"`
 	// Done marks the last reply, which carries the Error if there is one.

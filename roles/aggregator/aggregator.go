@@ -12,7 +12,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"privapprox/protocol"
@@ -23,6 +22,7 @@ import (
 	"privapprox/roles/internal/board"
 	"privapprox/roles/internal/link"
 	"privapprox/roles/internal/signal"
+	"privapprox/roles/register"
 )
 
 // Config is an aggregator's settings. Its zero value gives the defaults.
@@ -39,11 +39,12 @@ type Config struct {
 
 // Aggregator is a running aggregator.
 type Aggregator struct {
-	env    roles.Env
-	config Config
-	store  *store.Store
-	group  *link.Group
-	gossip *link.Gossip
+	env      roles.Env
+	config   Config
+	store    *store.Store
+	register *register.Register
+	group    *link.Group
+	gossip   *link.Gossip
 	// board has the queries that proxies and clients should know of.
 	board  *board.Board
 	closer roles.Alarm
@@ -67,7 +68,11 @@ func Start(env roles.Env, config Config) (*Aggregator, error) {
 	if err != nil {
 		return nil, err
 	}
-	a := &Aggregator{env: env, config: config, store: s, group: link.NewGroup(env), board: board.New(env.Directory), started: env.Clock.Running()}
+	certificates, err := register.Open(env.Dir)
+	if err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	a := &Aggregator{env: env, config: config, store: s, register: certificates, group: link.NewGroup(env), board: board.New(env.Directory), started: env.Clock.Running()}
 	if err := a.start(); err != nil {
 		return nil, errors.Join(err, a.Close())
 	}
@@ -94,7 +99,7 @@ func (a *Aggregator) start() (err error) {
 // Close stops the aggregator. Every run that it acknowledged is on disk.
 func (a *Aggregator) Close() error {
 	a.group.Stop()
-	return a.store.Close()
+	return errors.Join(a.store.Close(), a.register.Close())
 }
 
 // removedProxyStays is how long a proxy that was taken out of the manifest may
@@ -116,17 +121,6 @@ func (a *Aggregator) isProxy(id peer.ID) bool {
 	return isProxy(a.env.Directory.History(), id, a.env.Clock.Now())
 }
 
-var errNotListed = errors.New("this peer is not in the fleet's manifest")
-
-func (a *Aggregator) serveCatchUp(_ context.Context, stream network.Stream) error {
-	return link.ServeCatchUp(stream, a.env.Clock, a.board, func(*wire.CatchUp, *wire.CatchUpReply) error {
-		if !Admits(a.env.Directory.History(), stream.Conn().RemotePeer(), a.env.Clock.Now()) {
-			return errNotListed
-		}
-		return nil
-	})
-}
-
 // followManifests acts on each new manifest, and passes it on.
 func (a *Aggregator) followManifests() {
 	announced := a.env.Directory.History().Latest().Version
@@ -135,7 +129,7 @@ func (a *Aggregator) followManifests() {
 	a.group.Loop(alarm, func(ctx context.Context) time.Time {
 		history := a.env.Directory.History()
 		if version := history.Latest().Version; version != announced {
-			a.publish(ctx, &wire.Bulletin{Manifests: a.board.Manifests(announced)})
+			a.publish(ctx, &wire.Bulletin{Manifests: history.Recent(announced)})
 			a.env.Log.Info("new manifest", "version", version)
 			announced = version
 		}

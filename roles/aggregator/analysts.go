@@ -76,6 +76,12 @@ func (a *Aggregator) answer(ctx context.Context, analyst peer.ID, request *wire.
 			return err
 		}
 		return a.watch(ctx, l, request, send)
+	case wire.OpSync:
+		ours, err := a.sync(cmp.Or(request.Sync, new(wire.Sync)))
+		if err != nil {
+			return err
+		}
+		return send(&wire.Reply{Sync: ours})
 	case wire.OpHistory:
 		l, err := a.byName(request.Name)
 		if err != nil {

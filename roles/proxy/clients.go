@@ -3,6 +3,7 @@ package proxy
 import (
 	"context"
 	"errors"
+	"io"
 	"sync"
 	"time"
 
@@ -22,13 +23,19 @@ type clients struct {
 	env roles.Env
 
 	mu        sync.RWMutex
-	certified map[peer.ID]struct{}
+	certified map[peer.ID]instance
+}
+
+// instance is the run of a client that was last heard from, with its connection.
+type instance struct {
+	name string
+	conn network.Conn
 }
 
 // watchClients disconnects, until the group stops, the peers that have no
 // business here: revoked ones, and those that show no certificate in time.
 func watchClients(group *link.Group, env roles.Env) *clients {
-	c := &clients{env: env, certified: make(map[peer.ID]struct{})}
+	c := &clients{env: env, certified: make(map[peer.ID]instance)}
 	notifiee := &network.NotifyBundle{DisconnectedF: func(n network.Network, conn network.Conn) {
 		c.mu.Lock()
 		defer c.mu.Unlock()
@@ -70,8 +77,8 @@ func (c *clients) admit(conn network.Conn, signed protocol.Signed) (*fleet.Certi
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if !conn.IsClosed() {
-		c.certified[certificate.Client] = struct{}{}
+	if _, known := c.certified[certificate.Client]; !known && !conn.IsClosed() {
+		c.certified[certificate.Client] = instance{}
 	}
 	return certificate, nil
 }
@@ -89,9 +96,47 @@ func (c *clients) count() int {
 	return len(c.certified)
 }
 
-func (p *Proxy) serveCatchUp(_ context.Context, stream network.Stream) error {
-	return link.ServeCatchUp(stream, p.env.Clock, p.board, func(request *wire.CatchUp, _ *wire.CatchUpReply) error {
-		_, err := p.clients.admit(stream.Conn(), request.Certificate)
-		return err
+// hasTwin reports whether another run of an admitted client is connected too.
+func (c *clients) hasTwin(ctx context.Context, conn network.Conn, name string) bool {
+	c.mu.Lock()
+	other, known := c.certified[conn.RemotePeer()]
+	if known && name != "" && (other.conn == nil || other.conn.IsClosed() || other.name == name) {
+		c.certified[conn.RemotePeer()], other = instance{name, conn}, instance{}
+	}
+	c.mu.Unlock()
+	if name == "" || other.conn == nil {
+		return false
+	}
+	// A client that lost power comes back before its old connection times out.
+	if !responds(ctx, other.conn) {
+		_ = other.conn.Close()
+		return false
+	}
+	return true
+}
+
+// responds opens a stream only to hear libp2p's greeting on it.
+func responds(ctx context.Context, conn network.Conn) bool {
+	stream, err := conn.NewStream(ctx)
+	if err != nil {
+		return false
+	}
+	defer stream.Reset() //nolint:errcheck // the stream has served its purpose
+	_ = stream.SetDeadline(time.Now().Add(5 * time.Second))
+	if _, err = io.WriteString(stream, "\x13/multistream/1.0.0\n"); err == nil {
+		_, err = stream.Read(make([]byte, 1))
+	}
+	return err == nil
+}
+
+func (p *Proxy) serveCatchUp(ctx context.Context, stream network.Stream) error {
+	return link.ServeCatchUp(stream, p.env.Clock, p.board, func(request *wire.CatchUp, reply *wire.CatchUpReply) error {
+		certificate, err := p.clients.admit(stream.Conn(), request.Certificate)
+		if err != nil {
+			return err
+		}
+		reply.Certificates = p.renewalOf(certificate.Client, request.Certificate)
+		reply.Twin = p.clients.hasTwin(ctx, stream.Conn(), request.Instance)
+		return nil
 	})
 }

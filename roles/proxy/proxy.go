@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
+	"golang.org/x/time/rate"
 
 	"privapprox/protocol"
 	"privapprox/protocol/fleet"
@@ -22,12 +23,15 @@ import (
 	"privapprox/roles/internal/board"
 	"privapprox/roles/internal/link"
 	"privapprox/roles/proxy/internal/spool"
+	"privapprox/roles/register"
 )
 
 // Config is a proxy's settings. Its zero value gives the defaults.
 type Config struct {
 	// MaxDisk caps the shares held. Sealing an epoch briefly takes its size again.
 	MaxDisk protocol.Size `toml:"max_disk"`
+	// MaxBandwidth caps the bytes a second of shares taken, and again of runs sent.
+	MaxBandwidth protocol.Size `toml:"max_bandwidth"`
 }
 
 const defaultMaxDisk = 1 << 30
@@ -41,7 +45,12 @@ type Proxy struct {
 	follower *link.Follower
 	clients  *clients
 	spool    *spool.Spool
+	renewals *register.Register
 	counters counters
+
+	inbound, outbound *rate.Limiter
+	draining          atomic.Bool
+	batches           atomic.Int64 // read, and not yet acknowledged
 
 	sealer, courier roles.Alarm
 	lastSealAt      atomic.Int64 // of the last batch taken, in Unix nanoseconds
@@ -49,8 +58,13 @@ type Proxy struct {
 
 // Start runs a proxy until Close. It needs no peer to be up.
 func Start(env roles.Env, config Config) (*Proxy, error) {
+	if config.MaxDisk < 0 || config.MaxBandwidth < 0 {
+		return nil, protocol.Invalidf("a proxy's caps cannot be negative; use 0 for the default")
+	}
 	config.MaxDisk = cmp.Or(config.MaxDisk, defaultMaxDisk)
+	config.MaxBandwidth = cmp.Or(config.MaxBandwidth, defaultMaxBandwidth)
 	p := &Proxy{env: env, config: config, group: link.NewGroup(env), board: board.New(env.Directory)}
+	p.inbound, p.outbound = newLimiter(config.MaxBandwidth), newLimiter(config.MaxBandwidth)
 	var err error
 	p.spool, err = spool.Open(filepath.Join(env.Dir, "shares"), int64(config.MaxDisk), func(lost error) {
 		env.Log.Error("deleted a damaged file; its shares are lost", "reason", lost)
@@ -65,7 +79,10 @@ func Start(env roles.Env, config Config) (*Proxy, error) {
 	return p, nil
 }
 
-func (p *Proxy) start() error {
+func (p *Proxy) start() (err error) {
+	if p.renewals, err = register.Open(p.env.Dir); err != nil {
+		return err
+	}
 	if err := p.keepBoard(); err != nil {
 		return err
 	}
@@ -77,6 +94,8 @@ func (p *Proxy) start() error {
 	p.sealer, p.courier = p.env.Clock.Alarm(), p.env.Clock.Alarm()
 	p.follower = link.NewFollower(p.group, p.env, p.board, link.FollowOptions{
 		Members:      func() []fleet.Member { return p.env.Directory.History().Latest().Aggregators },
+		Renewals:     p.askForRenewals,
+		Receive:      p.takeRenewals,
 		LongestRetry: 4 * time.Second,
 		LongestQuiet: time.Minute,
 	})
@@ -94,6 +113,9 @@ func (p *Proxy) start() error {
 func (p *Proxy) Close() {
 	p.group.Stop()
 	p.spool.Close()
+	if p.renewals != nil {
+		_ = p.renewals.Close() // its writes are on disk already
+	}
 }
 
 // Refresh makes the proxy catch up with the aggregator now.

@@ -5,7 +5,10 @@ package register
 import (
 	"database/sql"
 	"errors"
+	"io/fs"
+	"os"
 	"path/filepath"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -14,15 +17,19 @@ import (
 	"privapprox/roles/internal/sqlitefile"
 )
 
+const fileName = "certificates.db"
+
 var format = sqlitefile.Format{
 	ApplicationID: 0x50415852, // "PAXR"
 	Migrations: []string{`
 		-- number grows with every change, so that a reader can ask for what is new.
 		CREATE TABLE certificates (
 			number INTEGER PRIMARY KEY AUTOINCREMENT, client TEXT NOT NULL UNIQUE, cell TEXT NOT NULL,
-			first_slot INTEGER NOT NULL, slots INTEGER NOT NULL, expires INTEGER NOT NULL, signed BLOB NOT NULL
+			first_slot INTEGER NOT NULL, slots INTEGER NOT NULL, expires INTEGER NOT NULL, renewed INTEGER NOT NULL, signed BLOB NOT NULL
 		) STRICT;
-		CREATE INDEX certificates_by_end ON certificates (first_slot + slots);`,
+		CREATE INDEX certificates_by_end ON certificates (first_slot + slots);
+		CREATE INDEX renewals ON certificates (cell, number) WHERE renewed;
+		CREATE TABLE cursors (name TEXT PRIMARY KEY, cursor INTEGER NOT NULL) STRICT;`,
 	},
 }
 
@@ -31,10 +38,11 @@ type Register struct{ db *sql.DB }
 
 // Open opens the register in a state folder, making it if need be.
 func Open(dir string) (*Register, error) {
-	db, err := format.Create(filepath.Join(dir, "certificates.db"))
+	db, err := format.Create(filepath.Join(dir, fileName))
 	if err != nil {
 		return nil, err
 	}
+	db.SetMaxOpenConns(2) // thousands of clients may ask a proxy at once
 	return &Register{db}, nil
 }
 
@@ -59,9 +67,9 @@ func (r *Register) Issue(c *fleet.Certificate, sign func(*fleet.Certificate) (pr
 // put stores a certificate, unless the client has one that lasts as long.
 func put(tx *sql.Tx, c *fleet.Certificate, signed protocol.Signed) error {
 	_, err := tx.Exec(`
-		REPLACE INTO certificates (client, cell, first_slot, slots, expires, signed) SELECT ?1, ?2, ?3, ?4, ?5, ?6
+		REPLACE INTO certificates (client, cell, first_slot, slots, expires, renewed, signed) SELECT ?1, ?2, ?3, ?4, ?5, ?6, ?7
 		WHERE NOT EXISTS (SELECT 1 FROM certificates WHERE client = ?1 AND expires >= ?5)`,
-		c.Client.String(), c.Cell, c.FirstSlot, c.Slots, c.Expires.UnixMilli(), []byte(signed))
+		c.Client.String(), c.Cell, c.FirstSlot, c.Slots, c.Expires.UnixMilli(), c.Renewals > 0, []byte(signed))
 	return err
 }
 
@@ -73,4 +81,42 @@ func (r *Register) Get(client peer.ID) (protocol.Signed, error) {
 		return nil, nil
 	}
 	return signed, err
+}
+
+// Entry is the gist of a certificate.
+type Entry struct {
+	Client  peer.ID
+	Cell    string
+	Slots   int64
+	Expires time.Time
+}
+
+// Entries lists every client, in the order of their invites.
+func (r *Register) Entries() (entries []Entry, err error) {
+	err = sqlitefile.Each(r.db, func(row *sql.Rows) error {
+		var entry Entry
+		var client string
+		var expires int64
+		if err := row.Scan(&client, &entry.Cell, &entry.Slots, &expires); err != nil {
+			return err
+		}
+		id, err := peer.Decode(client)
+		entry.Client, entry.Expires = id, time.UnixMilli(expires).UTC()
+		entries = append(entries, entry)
+		return err
+	}, `SELECT client, cell, slots, expires FROM certificates ORDER BY first_slot`)
+	return entries, err
+}
+
+// Read returns the Entries of a state folder, which need not have a register.
+func Read(dir string) ([]Entry, error) {
+	if _, err := os.Stat(filepath.Join(dir, fileName)); errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	}
+	r, err := Open(dir)
+	if err != nil {
+		return nil, err
+	}
+	entries, err := r.Entries()
+	return entries, errors.Join(err, r.Close())
 }

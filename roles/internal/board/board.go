@@ -28,10 +28,6 @@ const (
 	capacity = 2 * MaxQueries
 	// keptRevisions covers the epochs whose shares can still be on their way.
 	keptRevisions = 8
-	// maxManifests and maxManifestBytes bound a bulletin's manifests. A node
-	// that is further behind skips the oldest, which old epochs alone needed.
-	maxManifests     = 32
-	maxManifestBytes = 2 << 20
 )
 
 // Board is safe for concurrent use.
@@ -89,7 +85,7 @@ func (b *Board) Digest() uint64 {
 
 // Bulletin returns every query, and the manifests after a version.
 func (b *Board) Bulletin(manifestVersion uint64) *wire.Bulletin {
-	bulletin := &wire.Bulletin{Manifests: b.Manifests(manifestVersion)}
+	bulletin := &wire.Bulletin{Manifests: b.directory.History().Recent(manifestVersion)}
 	for _, entry := range b.Entries() {
 		bulletin.Queries = append(bulletin.Queries, entry.Query.Raw)
 		for _, p := range entry.Plans {
@@ -99,23 +95,10 @@ func (b *Board) Bulletin(manifestVersion uint64) *wire.Bulletin {
 	return bulletin
 }
 
-// Manifests returns as many of the newest manifests after a version as a
-// bulletin may hold.
-func (b *Board) Manifests(after uint64) []protocol.Signed {
-	manifests := b.directory.History().After(after)
-	size := 0
-	for i, signed := range slices.Backward(manifests) {
-		if size += len(signed); size > maxManifestBytes || len(manifests)-i > maxManifests {
-			return manifests[i+1:]
-		}
-	}
-	return manifests
-}
-
 // Apply takes every document of a bulletin that verifies. It returns the
 // queries that the bulletin lists, and what was wrong with the rest.
 func (b *Board) Apply(bulletin *wire.Bulletin) (listed map[query.ID]bool, err error) {
-	if len(bulletin.Manifests) > maxManifests || len(bulletin.Queries) > capacity || len(bulletin.Plans) > capacity*keptRevisions {
+	if len(bulletin.Manifests) > fleet.MaxRecent || len(bulletin.Queries) > capacity || len(bulletin.Plans) > capacity*keptRevisions {
 		return nil, errors.New("the bulletin holds more documents than a fleet can have")
 	}
 	var problems []error

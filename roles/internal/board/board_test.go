@@ -131,7 +131,7 @@ func TestAnEpochAcceptsTheRevisionInForceAndItsPredecessor(t *testing.T) {
 
 func TestABulletinBringsALaggardUpToDate(t *testing.T) {
 	ahead, behind, q := newBoard(t), newBoard(t), ask(stranger, owner)
-	for version := range uint64(maxManifests + 3) {
+	for version := range uint64(fleet.MaxRecent + 3) {
 		must(ahead.Apply(&wire.Bulletin{Manifests: []protocol.Signed{manifest(version+2, stranger)}}))
 	}
 	for revision := range uint32(keptRevisions + 2) {

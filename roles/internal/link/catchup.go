@@ -2,6 +2,7 @@ package link
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -57,6 +58,9 @@ func (f *Follower) catchUp(ctx context.Context, member fleet.Member, u *upstream
 	if f.options.Prepare != nil {
 		f.options.Prepare(request)
 	}
+	if f.options.Renewals != nil {
+		request.Renewals = f.options.Renewals(member.ID)
+	}
 	held := f.board.IDs()
 	reply, skew, err := AskCatchUp(ctx, f.env, member, request)
 	if err != nil {
@@ -107,10 +111,16 @@ func AskCatchUp(ctx context.Context, env roles.Env, member fleet.Member, request
 		return nil
 	})
 	if err == nil && reply.Refusal != "" {
-		err = fmt.Errorf("refused: %.300q", reply.Refusal)
+		err = fmt.Errorf("%w: %.300q", errRefused, reply.Refusal)
 	}
 	return reply, skew.Round(time.Millisecond), err
 }
+
+var errRefused = errors.New("refused")
+
+// listingLasts is how long an unreachable peer's word on a query holds. A client
+// that is cut off for longer stops spending ε on answers that it cannot send.
+const listingLasts = time.Hour
 
 // report records how a catch-up went, and logs a change.
 func (f *Follower) report(u *upstream, err error) {
@@ -119,6 +129,9 @@ func (f *Follower) report(u *upstream, err error) {
 	u.status.Connected, u.status.Problem = err == nil, ""
 	if err != nil {
 		u.status.Problem, u.digest, u.absent = err.Error(), 0, nil
+		if errors.Is(err, errRefused) || f.env.Clock.Now().Sub(u.status.LastContact) > listingLasts {
+			u.listed = nil
+		}
 	} else {
 		u.status.LastContact = f.env.Clock.Now()
 	}

@@ -26,6 +26,8 @@ type FollowOptions struct {
 	// Prepare, if set, completes each request, and Receive sees each reply.
 	Prepare func(*wire.CatchUp)
 	Receive func(peer.ID, *wire.CatchUpReply)
+	// Renewals, if set, gives a request's field of that name.
+	Renewals func(peer.ID) int64
 	// LongestRetry bounds the wait before dialling again, and LongestQuiet the
 	// wait between two catch-ups.
 	LongestRetry, LongestQuiet time.Duration

@@ -25,8 +25,13 @@ const quietProgress = 5 * time.Second
 
 // NewProgress returns a progress line on w.
 func NewProgress(w io.Writer) *Progress {
-	file, ok := w.(*os.File)
-	return &Progress{w: w, terminal: ok && term.IsTerminal(int(file.Fd())) && os.Getenv("TERM") != "dumb"}
+	return &Progress{w: w, terminal: IsTerminal(w) && os.Getenv("TERM") != "dumb"}
+}
+
+// IsTerminal reports whether a reader or a writer is a terminal.
+func IsTerminal[Stream any](stream Stream) bool {
+	file, ok := any(stream).(*os.File)
+	return ok && term.IsTerminal(int(file.Fd()))
 }
 
 // Show replaces the line.

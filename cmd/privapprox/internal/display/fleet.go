@@ -1,0 +1,61 @@
+package display
+
+import (
+	"fmt"
+	"strings"
+	"time"
+
+	"privapprox/node"
+	"privapprox/protocol/fleet"
+)
+
+// Fleet lists a fleet's rules and members.
+func Fleet(f *node.Fleet, now time.Time) string {
+	m := f.Manifest
+	var out strings.Builder
+	out.WriteString(Wrap(fmt.Sprintf("Fleet %q, manifest version %d: %d shares an answer, minimum batch %d, suggested ε %g an answer and %g a day.",
+		m.Name, m.Version, m.Shares, m.MinBatch, m.Policy.MaxEpsilonPerAnswer, m.Policy.MaxEpsilonPerDay)))
+	out.WriteString(Readiness(m) + "\n")
+	for _, member := range f.Members {
+		role, facts := string(member.Role), []string{}
+		if member.Operator != "" {
+			facts = append(facts, member.Operator)
+		}
+		if member.Cell != "" && member.Cell != fleet.DefaultCell {
+			facts = append(facts, "cell "+member.Cell)
+		}
+		if member.Role == node.RoleClient {
+			validity := "valid until "
+			if member.Expires.Before(now) {
+				validity = "EXPIRED on "
+			}
+			facts = append(facts, Count(member.Slots, "device", "devices"), validity+member.Expires.Format(time.DateOnly))
+		}
+		if member.Revoked {
+			role, facts = "revoked", nil
+		}
+		fmt.Fprintf(&out, "%-11s %s\n", role, member.ID)
+		if facts = append(facts, member.Addresses...); len(facts) > 0 {
+			out.WriteString(Hang(strings.Repeat(" ", 12), strings.Join(facts, ", ")))
+		}
+	}
+	return out.String()
+}
+
+// Readiness says what a fleet lacks before its clients can answer, if anything.
+func Readiness(m *fleet.Manifest) (lacks string) {
+	cells := m.Cells()
+	if len(cells) == 0 {
+		cells = []string{fleet.DefaultCell}
+	}
+	for _, cell := range cells {
+		who := "Clients"
+		if cell != fleet.DefaultCell {
+			who += " of cell " + cell
+		}
+		if missing := m.Shares - fleet.Operators(m.Cell(cell)); missing > 0 {
+			lacks += Wrap(fmt.Sprintf("%s cannot answer until there are proxies of %s.", who, Count(missing, "more operator", "more operators")))
+		}
+	}
+	return lacks
+}
