@@ -1,0 +1,70 @@
+package display
+
+import (
+	"fmt"
+	"math"
+	"strconv"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"privapprox/roles/client"
+)
+
+// Ledger shows what a client has answered, and what is left.
+func Ledger(l *client.Ledger) string {
+	var out strings.Builder
+	if l.Paused {
+		out.WriteString("The client is paused.\n")
+	}
+	who := "This device"
+	if l.Device != "" {
+		who = fmt.Sprintf("Device %q", l.Device)
+	}
+	if l.Devices > 1 {
+		who += fmt.Sprintf(", one of %s,", Number(l.Devices))
+	}
+	out.WriteString(Wrap(fmt.Sprintf("%s has spent ε = %s of %g in the last 24 hours of running time; %s is left.",
+		who, Epsilon(l.EpsilonSpent), l.MaxEpsilonPerDay, epsilonLeft(l.EpsilonLeft))))
+	if l.EpsilonSpent > 0 {
+		out.WriteString(Wrap(fmt.Sprintf("ε = %s frees up within %s more of running time, and all of it within %s.", Epsilon(l.EpsilonFreed), l.FreedIn, l.AllFreedIn)))
+	}
+	if len(l.Queries) == 0 {
+		out.WriteString("No query was answered in the last 30 days of running time.\n")
+	}
+	for _, q := range l.Queries {
+		out.WriteString("\n" + Wrap(fmt.Sprintf("%s (%s)", q.Name, q.ID)))
+		out.WriteString(Hang("  analyst   ", q.Analyst))
+		out.WriteString(Hang("  last day  ", fmt.Sprintf("%s by this device, ε = %s", Count(q.DeviceAnswers, "answer", "answers"), Epsilon(q.EpsilonSpent))))
+		out.WriteString(Hang("  30 days   ", fmt.Sprintf("%s by the client in %s, the latest from %s UTC",
+			Count(q.Answers, "answer", "answers"), Count(q.Epochs, "epoch", "epochs"), q.LastEpoch.Format(time.DateTime))))
+	}
+	return out.String()
+}
+
+// Roster lists a client's devices.
+func Roster(devices []client.Device) string {
+	if len(devices) == 0 {
+		return Wrap("No device is enrolled. A running client enrols one by its first row with a device ID; a lone device answers without one.")
+	}
+	var out strings.Builder
+	table := tabwriter.NewWriter(&out, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(table, "DEVICE\tSLOT\tSTATE\tε IN THE LAST DAY")
+	for _, device := range devices {
+		slot, state := "none", "active"
+		if device.Slot >= 0 {
+			slot = strconv.FormatInt(device.Slot, 10)
+		}
+		if device.Removed {
+			state = "removed"
+		}
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", Clean(device.ID), slot, state, Epsilon(device.EpsilonSpent))
+	}
+	_ = table.Flush() // a Builder never fails
+	return out.String()
+}
+
+// epsilonLeft rounds down, to match what Epsilon shows as spent.
+func epsilonLeft(epsilon float64) string {
+	return strconv.FormatFloat(math.Floor(epsilon*1000+1e-6)/1000, 'f', -1, 64)
+}

@@ -1,0 +1,73 @@
+package display
+
+import (
+	"cmp"
+	"database/sql/driver"
+	"fmt"
+	"strings"
+
+	"privapprox/roles/client"
+)
+
+// previewRows is how many of a table's rows are shown; JSON has them all.
+const previewRows = 10
+
+// Preview shows a device's owner what a query would do.
+func Preview(p *client.Preview) string {
+	var out strings.Builder
+	field := func(name, text string) { out.WriteString(Hang(fmt.Sprintf("%-9s", name), text)) }
+	field("Query", p.Name+": "+p.SQL)
+	if p.Refused != "" {
+		field("Policy", "refuses it, so no answer would be sent: "+p.Refused)
+	} else {
+		field("Policy", "allows it")
+	}
+	if p.Device != "" {
+		field("Device", p.Device)
+	}
+	field("Epoch", Span(p.Start, p.End))
+	for _, table := range p.Tables {
+		field("Reads", fmt.Sprintf("%s of %s (%s)", Count(len(table.Rows), "row", "rows"), table.Name, cmp.Or(strings.Join(table.Columns, ", "), "no column")))
+		if len(table.Columns) == 0 {
+			continue
+		}
+		for _, row := range table.Rows[:min(len(table.Rows), previewRows)] {
+			field("", sqlValues(row))
+		}
+		if more := len(table.Rows) - previewRows; more > 0 {
+			field("", "and "+Number(more)+" more, which --json shows")
+		}
+	}
+	if len(p.Answers) > 0 {
+		field("Result", cmp.Or(p.Problem, sqlValues(p.Values), "no row"))
+		field("Truth", cmp.Or(strings.Join(p.Truth, " and "), "no value"))
+		field("Answers", fmt.Sprintf("%d draws of %s; a device sends one for an epoch", len(p.Answers), p.Mechanism))
+		for _, answer := range p.Answers {
+			field("", cmp.Or(strings.Join(answer, " and "), "no bucket"))
+		}
+	}
+	field("Cost", fmt.Sprintf("ε = %s an answer, against a cap of %g", Epsilon(p.Epsilon), p.MaxEpsilonPerAnswer))
+	field("", fmt.Sprintf("ε = %s a day at most, against a cap of %g, of which %s is left", Epsilon(p.EpsilonPerDay), p.MaxEpsilonPerDay, epsilonLeft(p.EpsilonLeft)))
+	field("", Meaning(p.Epsilon))
+	for _, note := range p.Notes {
+		field("Note", note)
+	}
+	return out.String() + "\nNothing was sent or charged.\n"
+}
+
+func sqlValues(values []driver.Value) string {
+	texts := make([]string, len(values))
+	for i, value := range values {
+		switch value := value.(type) {
+		case nil:
+			texts[i] = "NULL"
+		case string:
+			texts[i] = fmt.Sprintf("%.60q", value)
+		case []byte:
+			texts[i] = "(" + Count(len(value), "byte", "bytes") + ")"
+		default:
+			texts[i] = fmt.Sprint(value)
+		}
+	}
+	return strings.Join(texts, ", ")
+}

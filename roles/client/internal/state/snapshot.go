@@ -1,0 +1,115 @@
+package state
+
+import (
+	"database/sql"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/url"
+	"os"
+	"path/filepath"
+	"time"
+
+	"privapprox/protocol"
+	"privapprox/roles/internal/sqlitefile"
+)
+
+// Snapshot is the roster and the ledger as last stored. A running client has
+// run a little longer since, so charges can only look younger than they are.
+type Snapshot struct {
+	Roster []Device
+	// Charges are those that still count, oldest first.
+	Charges []StoredCharge
+	// Queries sums the charges that are kept, by query, latest last.
+	Queries []QueryTotal
+}
+
+// StoredCharge is a charge that still counts.
+type StoredCharge struct {
+	Query        []byte
+	MicroEpsilon int64
+	// Left is the running time until it ages out.
+	Left   time.Duration
+	bitmap []byte
+}
+
+// Slots returns the slots charged, in ascending order.
+func (c StoredCharge) Slots() []uint32 { return unpackSlots(c.bitmap) }
+
+// QueryTotal sums one query's charges.
+type QueryTotal struct {
+	Query           []byte
+	Name, Analyst   string
+	Epochs, Answers int64
+	First, Last     time.Time // epochs' starts
+}
+
+// Read takes a snapshot without writing, beside a running client or without one.
+func Read(dir string) (*Snapshot, error) {
+	path, err := filepath.Abs(filepath.Join(dir, fileName))
+	if err != nil {
+		return nil, err
+	}
+	dsn := url.URL{Scheme: "file", Path: path, RawQuery: "mode=ro&_busy_timeout=10000"}
+	// With no log, the file is complete; SQLite would make one even to read.
+	if _, err := os.Stat(path + "-wal"); errors.Is(err, fs.ErrNotExist) {
+		dsn.RawQuery += "&immutable=1"
+	}
+	db, err := sql.Open("sqlite3", dsn.String())
+	if err != nil {
+		return nil, err
+	}
+	defer db.Close()
+	db.SetMaxOpenConns(1) // so that one transaction spans every read
+	s := new(Snapshot)
+	if err := s.read(db); err != nil {
+		return nil, unreadable(fmt.Errorf("%s: %w", path, err))
+	}
+	return s, nil
+}
+
+func (s *Snapshot) read(db *sql.DB) (err error) {
+	if _, err := db.Exec(`BEGIN`); err != nil {
+		return err
+	}
+	var version int
+	if err := db.QueryRow(`PRAGMA user_version`).Scan(&version); err != nil {
+		return err
+	}
+	if err := protocol.CheckVersion("the file", version, len(format.Migrations)); err != nil {
+		return err
+	}
+	if s.Roster, err = readRoster(db); err != nil {
+		return err
+	}
+	err = sqlitefile.Each(db, func(row *sql.Rows) error {
+		var c StoredCharge
+		err := row.Scan(&c.Query, &c.MicroEpsilon, &c.Left, &c.bitmap)
+		s.Charges = append(s.Charges, c)
+		return err
+	}, `SELECT query, micro_epsilon, charges.running + ?1 - client.running, slots FROM charges, client
+		WHERE charges.running > client.running - ?1 ORDER BY charges.running`, Day)
+	if err != nil {
+		return err
+	}
+	return sqlitefile.Each(db, func(row *sql.Rows) error {
+		var q QueryTotal
+		var first, last int64
+		err := row.Scan(&q.Query, &q.Name, &q.Analyst, &q.Epochs, &q.Answers, &first, &last)
+		q.First, q.Last = time.UnixMilli(first).UTC(), time.UnixMilli(last).UTC()
+		s.Queries = append(s.Queries, q)
+		return err
+	}, `SELECT query, name, analyst, count(*), sum(answers), min(epoch_start), max(epoch_start) FROM charges
+		GROUP BY query ORDER BY max(running)`)
+}
+
+// Spent returns each slot's micro-ε in the last day. Slots never charged are absent.
+func (s *Snapshot) Spent() map[uint32]int64 {
+	spent := make(map[uint32]int64)
+	for _, charge := range s.Charges {
+		for _, slot := range charge.Slots() {
+			spent[slot] += charge.MicroEpsilon
+		}
+	}
+	return spent
+}

@@ -1,0 +1,115 @@
+package client
+
+import (
+	"slices"
+	"time"
+
+	"privapprox/protocol"
+	"privapprox/protocol/query"
+	"privapprox/roles/client/internal/state"
+)
+
+// Ledger is what a client has answered, and what one of its devices has spent.
+// A day is 24 hours of the client's running time, up to when it last stored
+// that time: at each answer, each hour and each stop.
+type Ledger struct {
+	Paused bool `json:"paused"`
+	// Device is whose ε the figures are. A lone device may have no ID.
+	Device string `json:"device"`
+	// Devices counts those enrolled.
+	Devices          int     `json:"devices"`
+	MaxEpsilonPerDay float64 `json:"max_epsilon_per_day"`
+	EpsilonSpent     float64 `json:"epsilon_spent"`
+	EpsilonLeft      float64 `json:"epsilon_left"`
+	// EpsilonFreed is the device's oldest charge, which ages out after FreedIn
+	// more running time. All have after AllFreedIn.
+	EpsilonFreed float64           `json:"epsilon_freed"`
+	FreedIn      protocol.Duration `json:"freed_in"`
+	AllFreedIn   protocol.Duration `json:"all_freed_in"`
+	// Queries are those answered in the last 30 days, latest last.
+	Queries []LedgerQuery `json:"queries"`
+}
+
+// LedgerQuery is one query's part of a Ledger. An answer counts once it is
+// charged, whether or not it arrived.
+type LedgerQuery struct {
+	ID      query.ID `json:"query"`
+	Name    string   `json:"name"`
+	Analyst string   `json:"analyst"`
+	// These are of all the client's devices, over the last 30 days.
+	Epochs     int64     `json:"epochs"`
+	Answers    int64     `json:"answers"`
+	FirstEpoch time.Time `json:"first_epoch"`
+	LastEpoch  time.Time `json:"last_epoch"`
+	// These are of the Ledger's device, over the last day.
+	DeviceAnswers int64   `json:"device_answers"`
+	EpsilonSpent  float64 `json:"epsilon_spent"`
+}
+
+// ReadLedger reads the ledger in a client's state folder for one device, or
+// for the one that has spent most if device is empty. It writes nothing, and
+// works beside a running client.
+func ReadLedger(dir, device string) (*Ledger, error) {
+	policy, err := ReadPolicy(dir)
+	if err != nil {
+		return nil, err
+	}
+	snapshot, err := state.Read(dir)
+	if err != nil {
+		return nil, err
+	}
+	chosen := topSpender(snapshot)
+	if device != "" {
+		var found bool
+		if chosen, found = findDevice(snapshot, device); !found {
+			return nil, notEnrolled(device)
+		}
+	}
+	return newLedger(snapshot, chosen, policy, Paused(dir)), nil
+}
+
+func newLedger(snapshot *state.Snapshot, device state.Device, policy Policy, paused bool) *Ledger {
+	l := &Ledger{Paused: paused, Device: device.ID, MaxEpsilonPerDay: policy.MaxEpsilonPerDay, Queries: []LedgerQuery{}}
+	for _, d := range snapshot.Roster {
+		if !d.Removed {
+			l.Devices++
+		}
+	}
+	var spent int64
+	answers, spentOn := make(map[string]int64), make(map[string]int64)
+	for _, charge := range snapshot.Charges {
+		if device.Slot < 0 || !slices.Contains(charge.Slots(), uint32(device.Slot)) {
+			continue
+		}
+		l.AllFreedIn = protocol.Duration((charge.Left + time.Second - 1).Truncate(time.Second))
+		if spent == 0 {
+			l.EpsilonFreed, l.FreedIn = fromMicro(charge.MicroEpsilon), l.AllFreedIn
+		}
+		spent += charge.MicroEpsilon
+		answers[string(charge.Query)]++
+		spentOn[string(charge.Query)] += charge.MicroEpsilon
+	}
+	l.EpsilonSpent, l.EpsilonLeft = fromMicro(spent), fromMicro(max(microCap(policy.MaxEpsilonPerDay)-spent, 0))
+	for _, q := range snapshot.Queries {
+		line := LedgerQuery{
+			Name: q.Name, Analyst: q.Analyst, Epochs: q.Epochs, Answers: q.Answers, FirstEpoch: q.First, LastEpoch: q.Last,
+			DeviceAnswers: answers[string(q.Query)], EpsilonSpent: fromMicro(spentOn[string(q.Query)]),
+		}
+		copy(line.ID[:], q.Query)
+		l.Queries = append(l.Queries, line)
+	}
+	return l
+}
+
+// topSpender returns slot 0 for an empty roster, as a lone device without an ID uses.
+func topSpender(snapshot *state.Snapshot) (top state.Device) {
+	spent, most := snapshot.Spent(), int64(-1)
+	for _, device := range snapshot.Roster {
+		if device.Slot >= 0 && spent[uint32(device.Slot)] > most {
+			top, most = device, spent[uint32(device.Slot)]
+		}
+	}
+	return top
+}
+
+func fromMicro(epsilon int64) float64 { return float64(epsilon) / 1e6 }

@@ -1,0 +1,44 @@
+package client
+
+import (
+	"errors"
+	"os"
+	"path/filepath"
+	"testing"
+	"time"
+)
+
+func TestADamagedRecordOfPausesPauses(t *testing.T) {
+	for _, text := range []string{"", "{}", `{"version": 2}`, `{"version": 1, "pauses": [`} {
+		dir := t.TempDir()
+		if err := os.WriteFile(filepath.Join(dir, pausesFile), []byte(text), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		if Resume(dir, time.Now()) == nil || !Paused(dir) {
+			t.Errorf("a client with %q answers", text)
+		}
+	}
+}
+
+func TestAPauseCoversItsTimeThoughTheClockWasSetBack(t *testing.T) {
+	dir, noon := t.TempDir(), time.Date(2026, time.March, 1, 12, 0, 0, 0, time.UTC)
+	err := errors.Join(Pause(dir, noon), Resume(dir, noon.Add(-2*time.Hour)))
+	p, unreadable := readPauses(dir)
+	if err != nil || unreadable != nil {
+		t.Fatal(err, unreadable)
+	}
+	for hour, want := range map[time.Duration]error{-3: nil, -2: errPausedRows, -1: errPausedRows, 0: nil} {
+		if got := p.permit(noon.Add(hour*time.Hour), noon.Add((hour+1)*time.Hour)); !errors.Is(got, want) {
+			t.Errorf("hour %d from noon: %v, want %v", int(hour), got, want)
+		}
+	}
+}
+
+func FuzzParsePauses(f *testing.F) {
+	f.Add([]byte(`{"version":1,"pauses":[{"from":"2026-03-01T12:00:00Z"}]}`))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		if p, err := parsePauses(data); err == nil && p.Version != pausesVersion {
+			t.Errorf("accepted version %d", p.Version)
+		}
+	})
+}

@@ -1,0 +1,260 @@
+package client
+
+import (
+	"context"
+	"database/sql/driver"
+	"errors"
+	"fmt"
+	"math"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"privapprox/protocol"
+	"privapprox/protocol/mechanism"
+	"privapprox/protocol/plan"
+	"privapprox/protocol/query"
+	"privapprox/roles"
+	"privapprox/roles/client/internal/state"
+	"privapprox/roles/client/readings"
+)
+
+// PreviewOptions choose what a Preview is of. Only Now is required.
+type PreviewOptions struct {
+	Now time.Time
+	// Device defaults to the first in the readings.
+	Device string
+	// At is a time in the epoch. The default is the last complete epoch or,
+	// if that has no rows, the latest that has.
+	At time.Time
+}
+
+// Preview is what a query would do with one device's rows of one epoch. It
+// holds readings, so it is for the device's owner alone.
+type Preview struct {
+	Name   string    `json:"name"`
+	SQL    string    `json:"sql"`
+	Device string    `json:"device"`
+	Start  time.Time `json:"start"`
+	End    time.Time `json:"end"`
+	// Refused says why the policy refuses the query, whoever asks it.
+	Refused string   `json:"refused,omitempty"`
+	Notes   []string `json:"notes"`
+
+	Tables []PreviewTable `json:"tables"`
+	// Values is the first column of the SQL's rows that count.
+	Values []driver.Value `json:"values"`
+	// Problem says why the SQL gave no value.
+	Problem string `json:"problem,omitempty"`
+	// Truth has the labels of the true buckets; none means "no value".
+	Truth []string `json:"truth"`
+	// Answers are independent draws, each the labels that it reports.
+	Answers [][]string `json:"answers"`
+
+	Mechanism mechanism.Kind `json:"mechanism"`
+	Epsilon   float64        `json:"epsilon"`
+	// EpsilonPerDay is for answering every epoch, before the cap.
+	EpsilonPerDay       float64 `json:"epsilon_per_day"`
+	MaxEpsilonPerAnswer float64 `json:"max_epsilon_per_answer"`
+	MaxEpsilonPerDay    float64 `json:"max_epsilon_per_day"`
+	EpsilonLeft         float64 `json:"epsilon_left"`
+}
+
+// PreviewTable is the part of a table that the SQL could read.
+type PreviewTable struct {
+	Name    string           `json:"name"`
+	Columns []string         `json:"columns"`
+	Rows    [][]driver.Value `json:"rows"`
+}
+
+const previewAnswers = 5
+
+// NewPreview runs a checked query on the readings of the client in a state
+// folder. It sends nothing and charges nothing.
+func NewPreview(ctx context.Context, dir string, config Config, q *query.Query, o PreviewOptions) (*Preview, error) {
+	m, deadlines, err := likelyPlan(q, o.Now)
+	if err != nil {
+		return nil, err
+	}
+	policy, err := ReadPolicy(dir)
+	if err != nil {
+		return nil, err
+	}
+	snapshot, err := state.Read(dir)
+	if err != nil {
+		return nil, err
+	}
+	slots, err := storedSlots(dir)
+	if err != nil {
+		return nil, err
+	}
+	p := &Preview{
+		Name: q.Name, SQL: q.SQL, Notes: []string{}, Tables: []PreviewTable{}, Values: []driver.Value{}, Truth: []string{}, Answers: [][]string{},
+		Mechanism: m.Params().Kind, Epsilon: m.Epsilon(), EpsilonPerDay: m.Epsilon() * q.EpochsPerDay(),
+		MaxEpsilonPerAnswer: policy.MaxEpsilonPerAnswer, MaxEpsilonPerDay: policy.MaxEpsilonPerDay,
+	}
+	if err := policy.permitsPlan(q, m, deadlines); err != nil {
+		p.Refused = err.Error()
+	}
+	source := readings.Source{Path: config.Database, Gateway: slots > 1}
+	if err := p.chooseDevice(ctx, source, policy, snapshot, o.Device); err != nil {
+		return nil, err
+	}
+	device, enrolled := findDevice(snapshot, p.Device)
+	if !enrolled && slots == 1 {
+		device.Slot = 0
+	}
+	ledger := newLedger(snapshot, device, policy, Paused(dir))
+	p.EpsilonLeft = ledger.EpsilonLeft
+	p.noteLimits(q, policy, ledger, device)
+	if truth, shown := p.inspect(ctx, source, q, policy, o); shown {
+		p.draw(q, m, truth)
+	}
+	return p, ctx.Err()
+}
+
+// likelyPlan returns what an aggregator would start the query with.
+func likelyPlan(q *query.Query, now time.Time) (*mechanism.Mechanism, plan.Deadlines, error) {
+	first, err := plan.First(&query.Signed{Query: q}, now)
+	if err != nil {
+		return nil, plan.Deadlines{}, err
+	}
+	m, err := mechanism.New(first.Mechanism, len(q.Buckets), q.MaxBuckets)
+	return m, first.Deadlines, err
+}
+
+func storedSlots(dir string) (uint32, error) {
+	directory, err := roles.OpenDirectory(dir)
+	if err != nil {
+		return 0, err
+	}
+	signed, err := os.ReadFile(filepath.Join(dir, certificateFile))
+	if err != nil {
+		return 0, err
+	}
+	opened, err := directory.History().OpenCertificate(signed)
+	if err != nil {
+		return 0, fmt.Errorf("%s: %w; ask the fleet's owner for a new invite", filepath.Join(dir, certificateFile), err)
+	}
+	return opened.Slots, nil
+}
+
+func (p *Preview) note(format string, args ...any) {
+	p.Notes = append(p.Notes, fmt.Sprintf(format, args...))
+}
+
+func (p *Preview) chooseDevice(ctx context.Context, source readings.Source, policy Policy, snapshot *state.Snapshot, wanted string) error {
+	ids, err := source.Devices(ctx, policy.Tables, time.Time{})
+	if err != nil {
+		return err
+	}
+	_, enrolled := findDevice(snapshot, wanted)
+	active := slices.IndexFunc(snapshot.Roster, func(d state.Device) bool { return !d.Removed })
+	switch {
+	case wanted != "" && !enrolled && !slices.Contains(ids, wanted):
+		return protocol.Invalidf("%s has no device %q in the tables that the policy allows; leave out --device to see the first", source.Path, wanted)
+	case wanted != "":
+		p.Device = wanted
+	case active >= 0:
+		p.Device = snapshot.Roster[active].ID
+	case len(ids) > 0:
+		p.Device = ids[0]
+	}
+	if wanted == "" && len(ids) > 1 {
+		p.note("This is one of %d devices; --device chooses another.", len(ids))
+	}
+	return nil
+}
+
+func (p *Preview) noteLimits(q *query.Query, policy Policy, ledger *Ledger, device state.Device) {
+	if ledger.Paused {
+		p.note("The client is paused, and answers nothing until it is resumed.")
+	}
+	if device.Removed {
+		p.note("This device is removed, and answers nothing until it is restored.")
+	}
+	if p.Refused != "" {
+		return
+	}
+	if !slices.Contains(policy.Analysts, everything) {
+		p.note("A query file names no analyst; only those in the policy's analysts are answered.")
+	}
+	if q.Strata != nil {
+		p.note("Each answer also carries the device's stratum by the label %q, without noise.", q.Strata.By)
+	}
+	if p.EpsilonPerDay > p.MaxEpsilonPerDay {
+		p.note("The daily cap pays for %.0f of a day's %.0f epochs; the device is silent in the others.", math.Floor(p.MaxEpsilonPerDay/p.Epsilon), q.EpochsPerDay())
+	}
+	if p.EpsilonLeft < p.Epsilon {
+		p.note("Too little ε is left for an answer now.")
+	}
+}
+
+// inspect runs the SQL as the client would have at the epoch's end. It shows
+// no truth for SQL that the policy forbids, since that never runs.
+func (p *Preview) inspect(ctx context.Context, source readings.Source, q *query.Query, policy Policy, o PreviewOptions) (_ mechanism.Truth, shown bool) {
+	epoch := q.EpochAt(o.Now) - 1
+	if !o.At.IsZero() {
+		epoch = q.EpochAt(o.At)
+	}
+	p.Start, p.End = q.Start(epoch), q.End(epoch)
+	if policy.scope(p.End).Permits(q) != nil {
+		return mechanism.Truth{}, false
+	}
+	in, err := source.Inspect(ctx, q, epoch, policy.scope(p.End), p.Device)
+	if err == nil && o.At.IsZero() && !slices.ContainsFunc(in.Tables, func(t readings.InspectedTable) bool { return len(t.Rows) > 0 }) {
+		var tables []string
+		for _, table := range in.Tables {
+			tables = append(tables, table.Name)
+		}
+		var latest time.Time
+		if latest, err = source.Latest(ctx, tables, p.Device); err == nil && !latest.IsZero() {
+			p.note("The last complete epoch has no rows, so this is the latest that has; --at chooses another.")
+			o.At = latest
+			return p.inspect(ctx, source, q, policy, o)
+		}
+	}
+	if err = errors.Join(err, in.Err); err != nil {
+		p.Problem = err.Error()
+	}
+	for _, table := range in.Tables {
+		rows := make([][]driver.Value, len(table.Rows))
+		for i, row := range table.Rows {
+			rows[i] = finite(row)
+		}
+		p.Tables = append(p.Tables, PreviewTable{table.Name, table.Columns, rows})
+	}
+	p.Values = finite(in.Values)
+	return in.Truth, true
+}
+
+// finite writes infinities as text, since JSON has none.
+func finite(values []driver.Value) []driver.Value {
+	shown := append([]driver.Value{}, values...)
+	for i, value := range shown {
+		if x, ok := value.(float64); ok && math.IsInf(x, 0) {
+			shown[i] = fmt.Sprint(x)
+		}
+	}
+	return shown
+}
+
+func (p *Preview) draw(q *query.Query, m *mechanism.Mechanism, truth mechanism.Truth) {
+	labels := append(q.Labels(), "no value")
+	for _, bucket := range truth.Buckets() {
+		p.Truth = append(p.Truth, labels[bucket])
+	}
+	random := mechanism.NewRandom()
+	var answer mechanism.Answer
+	for range previewAnswers {
+		m.Randomize(&answer, truth, random)
+		reported := []string{}
+		for bit := range m.Bits() {
+			if answer.Bytes()[bit/8]&(1<<(bit%8)) != 0 {
+				reported = append(reported, labels[bit])
+			}
+		}
+		p.Answers = append(p.Answers, reported)
+	}
+}
