@@ -44,21 +44,21 @@ func dueText(status *wire.QueryStatus) string {
 // QueryChecked says how a query file was understood.
 func QueryChecked(draft *wire.QueryStatus, privacy estimate.Privacy) string {
 	q := draft.Query
-	var buckets []string
+	var buckets strings.Builder
 	for _, b := range q.Buckets {
 		if b.Label != b.Match {
 			b.Label += ": " + b.Match
 		}
-		buckets = append(buckets, b.Label)
+		buckets.WriteString(Hang("           ", b.Label))
 	}
-	counts := "an answer counts in one of them, or as no value"
+	counts := "an answer counts in one of these, or as no value"
 	if q.MaxBuckets > 1 {
-		counts = fmt.Sprintf("an answer counts in up to %d of them", q.MaxBuckets)
+		counts = fmt.Sprintf("an answer counts in up to %d of these", q.MaxBuckets)
 	}
 	if q.Invert {
 		counts += "; results count the devices that are not in each"
 	}
-	out := Query(draft) + Hang("Buckets  ", strings.Join(buckets, " | ")) + Hang("         ", counts)
+	out := Query(draft) + Hang("Buckets  ", counts) + buckets.String()
 	if q.Strata != nil {
 		out += Hang("Strata   ", "by the public label "+q.Strata.By+": "+strings.Join(q.StratumLabels(), " | "))
 	}
