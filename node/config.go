@@ -36,6 +36,8 @@ type Config struct {
 	Role Role `toml:"role"`
 	// Listen has HOST:PORT pairs and multiaddrs. A client has none.
 	Listen []string `toml:"listen"`
+	// Metrics is the HOST:PORT that serves /metrics and /healthz, if any does.
+	Metrics string `toml:"metrics"`
 	// MaxConnections caps the connections that come in.
 	MaxConnections int               `toml:"max_connections"`
 	Client         client.Config     `toml:"client"`
@@ -83,6 +85,17 @@ func parseConfig(name string, data []byte) (*Config, error) {
 	if _, err := p2p.Parse(config.Listen); err != nil {
 		return nil, file.Errorf("listen", "%v", err)
 	}
+	if err := checkMetricsAddress(config.Metrics); err != nil {
+		return nil, file.Errorf("metrics", "%v", err)
+	}
+	for _, limit := range []struct {
+		key   string
+		value protocol.Size
+	}{{"proxy.max_disk", config.Proxy.MaxDisk}, {"proxy.max_bandwidth", config.Proxy.MaxBandwidth}, {"aggregator.max_run", config.Aggregator.MaxRun}} {
+		if file.Has(limit.key) && limit.value < 1000 {
+			return nil, file.Errorf(limit.key, `%s is too small to work with; write "1kB" or more, or delete the line for the default`, limit.key)
+		}
+	}
 	return config, nil
 }
 
@@ -95,11 +108,14 @@ func writeConfig(dir string, config Config) error {
 	if len(config.Listen) > 0 {
 		text = fmt.Appendf(text, "listen = %s\n# max_connections = %d\n", listen, defaultMaxConnections)
 	}
+	if config.Role != RoleAnalyst {
+		text = append(text, "# metrics = \"127.0.0.1:9464\"\n"...)
+	}
 	switch config.Role {
 	case RoleClient:
 		text = fmt.Appendf(text, "\n[client]\ndatabase = %s\n# labels = { heating = \"heat-pump\" }\n", database)
 	case RoleProxy:
-		text = append(text, "\n[proxy]\n# max_disk = \"1GiB\"\n"...)
+		text = append(text, "\n[proxy]\n# max_disk = \"1GiB\"\n# max_bandwidth = \"10MB\" # a second, each way\n"...)
 	case RoleAggregator:
 		text = append(text, "\n[aggregator]\n# close_timeout = \"30s\"\n# wait_limit = \"1d\"\n"...)
 	}

@@ -193,7 +193,11 @@ func newEnv(dir, keyFile string, config *Config, options Options) (roles.Env, er
 	case RoleAggregator:
 		rules.MaxConnections = config.MaxConnections
 		rules.Dials = func() []fleet.Member { return nil }
-		rules.Admits = func(id peer.ID) bool { return aggregator.Admits(directory.History(), id, options.Clock.Now()) }
+		rules.Admits = func(id peer.ID) bool {
+			// The owner may have added this peer a moment ago. A chore reports errors.
+			_ = directory.Reload()
+			return aggregator.Admits(directory.History(), id, options.Clock.Now())
+		}
 	}
 	h, err := p2p.New(self.key, rules)
 	if err != nil {

@@ -22,7 +22,7 @@ import (
 const idleBuffer = 256
 
 // serveShares takes one client's batches for as long as it keeps the stream open.
-func (p *Proxy) serveShares(_ context.Context, stream network.Stream) error {
+func (p *Proxy) serveShares(ctx context.Context, stream network.Stream) error {
 	reader := bufio.NewReaderSize(stream, idleBuffer)
 	_ = stream.SetReadDeadline(time.Now().Add(link.Timeout))
 	frame, err := wire.ReadFrame(reader, wire.SmallLimit, nil)
@@ -36,8 +36,10 @@ func (p *Proxy) serveShares(_ context.Context, stream network.Stream) error {
 	}
 	_ = stream.SetReadDeadline(time.Time{})
 	buffer := make([]byte, idleBuffer)
+	// Only certified clients draw on the cap, so that strangers cannot use it up.
+	var capped io.Reader = throttled{ctx, reader, p.inbound}
 	for {
-		if err := p.serveBatch(stream, reader, certificate, buffer); err != nil {
+		if err := p.serveBatch(stream, capped, certificate, buffer); err != nil {
 			if errors.Is(err, io.EOF) {
 				return nil
 			}
@@ -55,6 +57,8 @@ func (p *Proxy) serveBatch(stream network.Stream, reader io.Reader, certificate 
 	if err != nil {
 		return err
 	}
+	p.batches.Add(1)
+	defer p.batches.Add(-1)
 	ack := wire.Ack{Verdicts: p.take(&batch, certificate), Digest: p.board.Digest()}
 	p.counters.count(ack, batch.Len(), len(frame))
 	_, err = link.Paced{Stream: stream}.Write(ack.AppendFrame(frame[:0]))
@@ -66,6 +70,9 @@ func (p *Proxy) take(batch *wire.Batch, certificate *fleet.Certificate) []wire.V
 	sealAt, refusal := p.check(batch, certificate)
 	if refusal != 0 {
 		return []wire.Verdict{refusal}
+	}
+	if p.draining.Load() {
+		return []wire.Verdict{wire.Unavailable}
 	}
 	verdicts := make([]wire.Verdict, batch.Len())
 	for i := range verdicts {

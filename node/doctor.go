@@ -1,0 +1,159 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"syscall"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"privapprox/node/internal/control"
+	"privapprox/protocol/fleet"
+	"privapprox/roles"
+)
+
+// Severity grades a Finding.
+type Severity string
+
+// The severities. Under a warning the node still does its job.
+const (
+	Fine    Severity = "ok"
+	Warning Severity = "warning"
+	Problem Severity = "problem"
+)
+
+// Finding is the outcome of one check.
+type Finding struct {
+	Check    string   `json:"check"`
+	Severity Severity `json:"severity"`
+	Detail   string   `json:"detail"`
+	// Fix says what to do about a warning or a problem.
+	Fix string `json:"fix,omitempty"`
+}
+
+// doctor examines one state folder.
+type doctor struct {
+	dir      string
+	options  Options
+	config   *Config
+	self     peer.ID
+	history  *fleet.History
+	running  bool
+	contacts []contact
+	findings []Finding
+}
+
+// Diagnose checks the node of a state folder, whether or not it runs. It
+// dials only addresses in the manifest. What it finds wrong is no error.
+func Diagnose(ctx context.Context, dir string, options Options) ([]Finding, error) {
+	d := &doctor{dir: dir, options: options.withDefaults()}
+	var err error
+	if d.config, err = ReadConfig(dir); err != nil {
+		if _, missing := os.Stat(filepath.Join(dir, configFile)); missing != nil {
+			return nil, err
+		}
+		d.report(Problem, "config", err.Error(), "correct "+configFile+", then run doctor again for the other checks")
+		return d.findings, nil
+	}
+	d.fine("config", "%s is valid, for the role %s", configFile, d.config.Role)
+	d.checkKeyModes()
+	d.checkDisk()
+	if err := d.contactPeers(ctx); err != nil {
+		d.report(Problem, "folder", err.Error(), "put that right, from a backup if a file is lost, then run doctor again for the other checks")
+		return d.findings, ctx.Err()
+	}
+	if d.history.Revoked(d.self) {
+		d.report(Problem, "member", "the fleet's owner has revoked this node", "ask for a new invite, and join in a new folder")
+	}
+	d.checkNetwork(ctx)
+	d.checkClock()
+	if d.config.Role == RoleClient {
+		d.checkClient(ctx)
+	}
+	return d.findings, ctx.Err()
+}
+
+func (d *doctor) report(severity Severity, check, detail, fix string) {
+	d.findings = append(d.findings, Finding{check, severity, detail, fix})
+}
+
+func (d *doctor) fine(check, format string, args ...any) {
+	d.report(Fine, check, fmt.Sprintf(format, args...), "")
+}
+
+// contactPeers has a running node make the calls, so that its key is never in
+// use twice at once.
+func (d *doctor) contactPeers(ctx context.Context) error {
+	self, err := readIdentity(filepath.Join(d.dir, d.config.Role.keyFile()))
+	if err != nil {
+		return err
+	}
+	directory, err := roles.OpenDirectory(d.dir)
+	if err != nil {
+		return err
+	}
+	d.self, d.history = self.id, directory.History()
+	d.contacts, err = control.Ask[[]contact](ctx, d.dir, "peers")
+	if d.running = err == nil; errors.Is(err, control.ErrStopped) {
+		var env roles.Env
+		if env, err = newEnv(d.dir, d.config.Role.keyFile(), d.config, d.options); err == nil {
+			d.contacts = contactPeers(ctx, env, d.config.Role)
+			err = env.Host.Close()
+		}
+	}
+	// A stopped node's manifests may be behind. These are not stored.
+	for _, c := range d.contacts {
+		for _, signed := range c.Bulletin.Manifests {
+			if newer, err := d.history.With(signed); err == nil {
+				d.history = newer
+			}
+		}
+	}
+	return err
+}
+
+func (d *doctor) checkKeyModes() {
+	before := len(d.findings)
+	for _, name := range []string{nodeKeyFile, analystKeyFile, fleetKeyFile} {
+		path := filepath.Join(d.dir, name)
+		info, err := os.Stat(path)
+		if err != nil && (name == d.config.Role.keyFile() || !errors.Is(err, fs.ErrNotExist)) {
+			d.report(Problem, "keys", err.Error(), "restore it from a backup, or join again in a new folder")
+		} else if err == nil && info.Mode().Perm()&0o077 != 0 {
+			d.report(Problem, "keys", fmt.Sprintf("%s has mode %04o, which opens it to other users", name, info.Mode().Perm()), "chmod 600 "+path)
+		}
+	}
+	if len(d.findings) == before {
+		d.fine("keys", "only their owner can read them")
+	}
+}
+
+func (d *doctor) checkDisk() {
+	var disk syscall.Statfs_t
+	if err := syscall.Statfs(d.dir, &disk); err != nil {
+		d.report(Warning, "disk", "cannot measure free space: "+err.Error(), "check it with df")
+		return
+	}
+	d.judgeDisk(int64(disk.Bavail) * int64(disk.Bsize)) //nolint:unconvert // the types differ between systems
+}
+
+func (d *doctor) judgeDisk(free int64) {
+	const least, defaultMaxDisk = 20e6, 1 << 30
+	maxDisk := int64(d.config.Proxy.MaxDisk)
+	if maxDisk == 0 {
+		maxDisk = defaultMaxDisk
+	}
+	detail := fmt.Sprintf("%d MB free", free/1e6)
+	switch {
+	case free < least:
+		d.report(Problem, "disk", "only "+detail, "free some space on the disk that holds "+d.dir)
+	case d.config.Role == RoleProxy && free/2 < maxDisk:
+		d.report(Warning, "disk", detail+", and sealing can take twice max_disk", "free some space, or lower max_disk in "+configFile)
+	default:
+		d.fine("disk", "%s", detail)
+	}
+}

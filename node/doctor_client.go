@@ -1,0 +1,68 @@
+package node
+
+import (
+	"context"
+	"os"
+	"time"
+
+	"privapprox/roles/client"
+	"privapprox/roles/client/readings"
+)
+
+// expiryNotice is how long before its end a certificate draws a warning.
+const expiryNotice = 14 * 24 * time.Hour
+
+func (d *doctor) checkClient(ctx context.Context) {
+	gateway := d.checkCertificate()
+	policy, err := client.ReadPolicy(d.dir)
+	if err != nil {
+		d.report(Problem, "policy", err.Error(), "correct policy.toml; until then the client answers nothing, and doctor calls no proxy")
+		return
+	}
+	d.fine("policy", "ε at most %g an answer and %g a day", policy.MaxEpsilonPerAnswer, policy.MaxEpsilonPerDay)
+
+	source, queries := readings.Source{Path: d.config.Client.Database, Gateway: gateway}, d.queries()
+	// To a Scope, nil columns would mean all.
+	scope := readings.Scope{Tables: policy.Tables, Columns: append([]string{}, policy.Columns...)}
+	const fix = `load readings with "privapprox import", or correct database in ` + configFile
+	if len(queries) == 0 {
+		if _, err := os.Stat(source.Path); err != nil {
+			d.report(Warning, "readings", err.Error(), fix)
+		} else {
+			d.fine("readings", "%s exists; no query is known to check it against", source.Path)
+		}
+	}
+	for _, q := range queries {
+		if err := scope.Permits(q.Query); err != nil {
+			d.report(Warning, "readings", "the policy refuses "+q.Name+": "+err.Error(), "to answer it, widen tables or columns in policy.toml")
+		} else if err := source.Check(ctx, q.Query, scope); err != nil {
+			d.report(Problem, "readings", q.Name+` can only get "no value": `+err.Error(), fix)
+		} else {
+			d.fine("readings", "they have the tables and columns that %s reads", q.Name)
+		}
+	}
+}
+
+func (d *doctor) checkCertificate() (gateway bool) {
+	const invite = "ask the fleet's owner for a new invite"
+	_, certificate, err := readCertificate(d.dir, d.history)
+	if err != nil {
+		d.report(Problem, "certificate", err.Error(), invite)
+		return false
+	}
+	const renew = "ask the fleet's owner to renew it; the running client gets the renewal from its proxies"
+	now, date := d.options.Clock.Now(), certificate.Expires.Format(time.DateOnly)
+	switch {
+	case certificate.Client != d.self:
+		d.report(Problem, "certificate", "it is another client's", invite)
+	case now.Before(certificate.ValidFrom):
+		d.report(Problem, "certificate", "it is not valid before "+certificate.ValidFrom.Format(time.RFC3339), "check this machine's clock")
+	case !now.Before(certificate.Expires):
+		d.report(Problem, "certificate", "it expired on "+date, renew)
+	case certificate.Expires.Sub(now) < expiryNotice:
+		d.report(Warning, "certificate", "it expires on "+date, renew)
+	default:
+		d.fine("certificate", "valid until %s", date)
+	}
+	return certificate.Slots > 1
+}

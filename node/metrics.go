@@ -1,0 +1,85 @@
+package node
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"privapprox/node/internal/metrics"
+	"privapprox/protocol"
+)
+
+func checkMetricsAddress(address string) error {
+	if address == "" {
+		return nil
+	}
+	_, port, _ := net.SplitHostPort(address)
+	if number, err := strconv.ParseUint(port, 10, 16); err != nil || number == 0 {
+		return protocol.Invalidf("the metrics address %q is not HOST:PORT; write it like 127.0.0.1:9464", address)
+	}
+	return nil
+}
+
+func (n *Node) serveMetrics() error {
+	if err := checkMetricsAddress(n.config.Metrics); err != nil || n.config.Metrics == "" {
+		return err
+	}
+	listener, err := net.Listen("tcp", n.config.Metrics)
+	if err != nil {
+		return fmt.Errorf("cannot serve metrics: %w; choose another address with --metrics", err)
+	}
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(metrics.Collector(n.measure))
+	// A client's processor time and memory depend on its readings.
+	if n.Client == nil {
+		registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	}
+	mux := http.NewServeMux()
+	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4}))
+	mux.HandleFunc("GET /healthz", n.serveHealth)
+	server := &http.Server{Handler: mux, ReadTimeout: 10 * time.Second, WriteTimeout: 30 * time.Second, IdleTimeout: 2 * time.Minute}
+	var serving sync.WaitGroup
+	serving.Go(func() {
+		if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
+			n.env.Log.Error("cannot serve metrics", "reason", err)
+		}
+	})
+	n.undo = append(n.undo, func() error { defer serving.Wait(); return server.Close() })
+	return nil
+}
+
+func (n *Node) serveHealth(w http.ResponseWriter, _ *http.Request) {
+	if status, err := n.Status(); err != nil || status.State == Broken {
+		http.Error(w, string(Broken), http.StatusServiceUnavailable)
+	} else {
+		fmt.Fprintln(w, status.State)
+	}
+}
+
+func (n *Node) measure(out metrics.Sink) error {
+	s, err := n.Status()
+	if err != nil {
+		return err
+	}
+	for _, state := range []State{Working, Idle, Paused, Broken} {
+		out.Flag("state", "1 for the state that the node is in.", s.State == state, "state", string(state))
+	}
+	out.Gauge("manifest_version", "The newest manifest held.", float64(s.Manifest))
+	switch {
+	case s.Client != nil:
+		out.Client(s.Client)
+	case s.Proxy != nil:
+		out.Proxy(s.Proxy)
+	default:
+		out.Aggregator(s.Aggregator)
+	}
+	return nil
+}
