@@ -27,9 +27,10 @@ func TestAPauseCoversItsTimeThoughTheClockWasSetBack(t *testing.T) {
 	if err != nil || unreadable != nil {
 		t.Fatal(err, unreadable)
 	}
-	for hour, want := range map[time.Duration]error{-3: nil, -2: errPausedRows, -1: errPausedRows, 0: nil} {
-		if got := p.permit(noon.Add(hour*time.Hour), noon.Add((hour+1)*time.Hour)); !errors.Is(got, want) {
-			t.Errorf("hour %d from noon: %v, want %v", int(hour), got, want)
+	for hour, want := range map[int]error{9: nil, 10: errPausedRows, 11: errPausedRows, 12: nil} {
+		start := noon.Add(time.Duration(hour-12) * time.Hour)
+		if got := p.permit(start, start.Add(time.Hour)); !errors.Is(got, want) {
+			t.Errorf("the hour from %d:00: %v, want %v", hour, got, want)
 		}
 	}
 }
