@@ -2,6 +2,9 @@ package testnet
 
 import (
 	"context"
+	"crypto/ed25519"
+	"crypto/x509"
+	"encoding/pem"
 	"fmt"
 	"math"
 	"os"
@@ -10,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/crypto"
 	"go.uber.org/goleak"
 
 	"privapprox/protocol/estimate"
@@ -159,4 +163,23 @@ func sharedData(t *testing.T, name string) string {
 		t.Skipf("needs the public data set %s", path)
 	}
 	return path
+}
+
+// keyIn reads a node's key file.
+func keyIn(t *testing.T, path string) crypto.PrivKey {
+	t.Helper()
+	text, err := os.ReadFile(path)
+	if err != nil {
+		t.Fatal(err)
+	}
+	block, _ := pem.Decode(text)
+	parsed, err := x509.ParsePKCS8PrivateKey(block.Bytes)
+	if err != nil {
+		t.Fatal(err)
+	}
+	key, err := crypto.UnmarshalEd25519PrivateKey(parsed.(ed25519.PrivateKey))
+	if err != nil {
+		t.Fatal(err)
+	}
+	return key
 }

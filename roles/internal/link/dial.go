@@ -49,15 +49,23 @@ func Call(ctx context.Context, h host.Host, member fleet.Member, id protocol.ID,
 	stream, err := Open(opening, h, member, id)
 	cancel()
 	if err != nil {
-		return err
+		return explainGated(err)
 	}
 	defer context.AfterFunc(ctx, func() { _ = stream.Reset() })()
 	if err := exchange(stream); err != nil {
 		_ = stream.Reset()
-		return err
+		return explainGated(err)
 	}
 	_ = stream.Close() // the exchange is complete either way
 	return nil
+}
+
+func explainGated(err error) error {
+	var closed *network.ConnError
+	if errors.As(err, &closed) && closed.Remote && closed.ErrorCode == network.ConnGated {
+		return errors.New("it hung up, since its manifest does not list this node")
+	}
+	return err
 }
 
 // Paced is a stream on which each read and write must finish within Timeout,

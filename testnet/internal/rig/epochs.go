@@ -138,3 +138,18 @@ func (r *Rig) Drain(ctx context.Context, id query.ID, until query.Epoch) error {
 	}
 	return fmt.Errorf("the aggregator did not close the epochs of query %s", id)
 }
+
+// SpreadManifest brings the owner's changes to every running node, without the
+// real time that it takes them to notice.
+func (r *Rig) SpreadManifest(ctx context.Context) error {
+	if err := errors.Join(r.Owner.Sync(ctx), r.Clock.Settle(ctx)); err != nil {
+		return err
+	}
+	for _, f := range r.followers() {
+		f.Refresh()
+		if err := r.Clock.Settle(ctx); err != nil {
+			return err
+		}
+	}
+	return nil
+}
