@@ -50,9 +50,9 @@ func (n *namespace) start(format string, args ...any) *process {
 }
 
 // run is shell.run for one simple command on this host.
-func (n *namespace) run(format string, args ...any) string {
+func (n *namespace) run(format string, args ...any) {
 	n.shell.t.Helper()
-	return n.shell.run("exec ip netns exec "+n.name+" "+format, args...)
+	n.shell.run("exec ip netns exec "+n.name+" "+format, args...)
 }
 
 // link joins two hosts by a device of the same name on each, with addresses in one /24.
