@@ -50,7 +50,7 @@ func (d *doctor) checkCertificate() (gateway bool) {
 		d.report(Problem, "certificate", err.Error(), invite)
 		return false
 	}
-	const renew = "ask the fleet's owner to renew it; the running client gets the renewal from its proxies"
+	const renew = "ask the fleet's owner to run 'privapprox fleet renew'; the running client gets the renewal from its proxies"
 	now, date := d.options.Clock.Now(), certificate.Expires.Format(time.DateOnly)
 	switch {
 	case certificate.Client != d.self:

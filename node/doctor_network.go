@@ -119,7 +119,7 @@ func (d *doctor) checkOwnAddress(ctx context.Context, members []fleet.Member) {
 	}
 	listen := strings.Join(d.config.Listen, ", ")
 	fix := "this node listens on " + listen + "; forward the announced port to that, for TCP and UDP, and open it in the firewall"
-	const wrong = ". If --announce was wrong, the fleet's owner must list the right address"
+	const wrong = ". If --announce was wrong, the fleet's owner lists the right address with 'privapprox fleet move'"
 	switch r := probe(ctx, member); {
 	case r.stranger != "":
 		d.report(Problem, "address", "the announced address leads to another node: "+r.String(), fix+wrong)

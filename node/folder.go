@@ -27,7 +27,7 @@ func lockFolder(dir string) (*flock.Flock, error) {
 
 // stateNames is what making a node writes. None may be in the folder before.
 var stateNames = []string{
-	configFile, nodeKeyFile, analystKeyFile, fleetKeyFile, requestFile, "manifests", "certificate", "certificates.db", "policy.toml", "client.db",
+	configFile, nodeKeyFile, analystKeyFile, fleetKeyFile, requestFile, "manifests", "certificate", "certificates.db", "policy.toml", "pauses.json", "client.db",
 }
 
 // createFolder fills a new state folder. The folder may exist and hold other

@@ -135,9 +135,9 @@ func (s *shell) run(format string, args ...any) string {
 }
 
 // refuses runs a line that must exit with a code, and say why.
-func (s *shell) refuses(code int, reason, format string, args ...any) {
+func (s *shell) refuses(code int, reason, line string) {
 	s.t.Helper()
-	if p := s.start(format, args...).wait(code); !strings.Contains(p.stderr.String(), reason) {
+	if p := s.start("%s", line).wait(code); !strings.Contains(p.stderr.String(), reason) {
 		s.t.Fatalf("no %q in:\n%s", reason, p)
 	}
 }

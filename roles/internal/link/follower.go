@@ -85,7 +85,7 @@ func (f *Follower) Start() {
 	f.group.Defer(f.env.Directory.Watch(alarm.Wake))
 	f.group.Loop(alarm, func(ctx context.Context) time.Time {
 		f.reconcile(ctx)
-		return f.env.Clock.Now().Add(f.options.LongestQuiet)
+		return f.env.Clock.Now().Add(time.Minute) // Members may depend on more than the manifest
 	})
 }
 
