@@ -4,6 +4,7 @@
 package testnet
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -57,9 +58,6 @@ func Start(ctx context.Context, config Config) (*Testnet, error) {
 
 func (t *Testnet) start(ctx context.Context) error {
 	q := *t.config.Query
-	if _, _, err := plan.Choose(&q); err != nil {
-		return err
-	}
 	options, err := t.config.Data.options()
 	if err != nil {
 		return err
@@ -69,6 +67,15 @@ func (t *Testnet) start(ctx context.Context) error {
 	}
 	clients, err := t.config.clients(len(t.data.Devices))
 	if err != nil {
+		return err
+	}
+	fleet := plan.Fleet{
+		Devices: []float64{cmp.Or(float64(q.Population), float64(len(t.data.Devices)))}, Clients: float64(clients),
+		Shares: t.config.Shares, Proxies: t.config.Proxies, MinBatch: t.config.MinBatch,
+	}
+	epochs := t.data.Until - t.data.First
+	q.Duration = protocol.Duration(epochs) * q.Every
+	if _, err := plan.Propose(&q, fleet); err != nil {
 		return err
 	}
 	t.rig, err = rig.New(rig.Options{
@@ -81,8 +88,6 @@ func (t *Testnet) start(ctx context.Context) error {
 	if err := t.startClients(ctx, clients); err != nil {
 		return err
 	}
-	epochs := t.data.Until - t.data.First
-	q.Duration = protocol.Duration(epochs) * q.Every
 	if t.query, err = t.rig.Submit(ctx, &q); err != nil {
 		return err
 	}

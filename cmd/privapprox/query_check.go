@@ -62,12 +62,11 @@ func planQuery(path string) (*plannedQuery, error) {
 		return nil, err
 	}
 	p := &plannedQuery{Name: q.Name, Query: q}
-	if p.params, p.rates, err = plan.Choose(q); err != nil {
+	proposal, err := plan.Propose(q, plan.Fleet{Devices: []float64{float64(q.Population)}})
+	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
-	if p.randomizer, err = mechanism.New(p.params, len(q.Buckets), q.MaxBuckets); err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
-	}
+	p.params, p.rates, p.randomizer = proposal.Mechanism, proposal.S, proposal.Randomizer
 	s := slices.Max(p.rates).Float()
 	p.Plan = estimate.Plan{Revision: 1, Mechanism: p.params.Kind, S: math.Round(s*1e9) / 1e9}
 	p.Privacy = estimate.PrivacyOf(q, p.randomizer, s, 0)

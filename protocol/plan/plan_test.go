@@ -46,7 +46,7 @@ func signQuery(t testing.TB, every, rest string) *query.Signed {
 
 func first(t testing.TB, q *query.Signed) *Plan {
 	t.Helper()
-	p, err := First(q, now)
+	p, err := First(q, Fleet{}, now)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -77,12 +77,12 @@ func TestFirstPlanOpens(t *testing.T) {
 	if _, err := Sign(key, q, p); err != nil {
 		t.Errorf("a stop before the first epoch: %v", err)
 	}
-	if _, err := First(q, now.Add(2*time.Hour)); !errors.Is(err, protocol.ErrInvalid) {
+	if _, err := First(q, Fleet{}, now.Add(2*time.Hour)); !errors.Is(err, protocol.ErrInvalid) {
 		t.Errorf("a stale query: got %v, want invalid input", err)
 	}
 }
 
-func TestChoose(t *testing.T) {
+func TestProposeWithoutAFleet(t *testing.T) {
 	of := mechanism.ProbOf
 	for _, c := range []struct {
 		rest string
@@ -96,15 +96,9 @@ func TestChoose(t *testing.T) {
 		{twoCoin, mechanism.TwoCoin, of(0.6), []mechanism.Prob{of(0.6)}},
 		{"invert = true\n[parameters]\np = 0.5\nq = 0.75", mechanism.TwoCoin, 1 << 30, []mechanism.Prob{mechanism.One}},
 	} {
-		params, s, err := Choose(signQuery(t, "30m", c.rest).Query)
-		if err != nil || params.Kind != c.kind || params.Q != c.q || !slices.Equal(s, c.s) {
-			t.Errorf("%q: got %+v at %v, %v", c.rest, params, s, err)
-		}
-	}
-	for name, value := range map[string]string{"epsilon_zk": "3", "error": "0.1", "answers": "100", "bytes": "'1MB'"} {
-		_, _, err := Choose(signQuery(t, "30m", "[budget]\n"+name+" = "+value).Query)
-		if !errors.Is(err, protocol.ErrInvalid) || !strings.Contains(err.Error(), "budget."+name) {
-			t.Errorf("%s: got %v", name, err)
+		p, err := Propose(signQuery(t, "30m", c.rest).Query, Fleet{})
+		if err != nil || p.Mechanism.Kind != c.kind || p.Mechanism.Q != c.q || !slices.Equal(p.S, c.s) {
+			t.Errorf("%q: got %+v, %v", c.rest, p, err)
 		}
 	}
 }
@@ -116,7 +110,7 @@ func TestQueriesAtTheLimitsCanBePlanned(t *testing.T) {
 		"[parameters]\np = 0.000001\nq = 0.999999", "[parameters]\np = 0.999999\nq = 0.000001",
 		"duration = '3660d'\n[budget]\nlatency = '100ms'",
 	} {
-		if _, err := First(signQuery(t, "1s", rest), now); err != nil {
+		if _, err := First(signQuery(t, "1s", rest), Fleet{}, now); err != nil {
 			t.Errorf("%q: %v", rest, err)
 		}
 	}

@@ -125,7 +125,8 @@ func (e *openEpoch) quorum() (at time.Duration, reached bool) {
 
 // closeEpoch joins an epoch's runs and stores its panes, which publishes every
 // window that ends with it.
-func (a *Aggregator) closeEpoch(_ context.Context, l *liveQuery, epoch *openEpoch) error {
+func (a *Aggregator) closeEpoch(ctx context.Context, l *liveQuery, epoch *openEpoch) error {
+	began := time.Now()
 	closed, proxies, err := epoch.join(a.store)
 	if err != nil {
 		return err
@@ -133,6 +134,7 @@ func (a *Aggregator) closeEpoch(_ context.Context, l *liveQuery, epoch *openEpoc
 	if err := a.store.CloseEpoch(l.id, closed, proxies); err != nil {
 		return err
 	}
+	a.measure(closed.Answers, time.Since(began))
 	a.mu.Lock()
 	delete(l.seals, l.next)
 	l.next, l.lastAnswers, l.closing = l.next+1, closed.Answers, false
@@ -142,6 +144,9 @@ func (a *Aggregator) closeEpoch(_ context.Context, l *liveQuery, epoch *openEpoc
 		if err := a.store.DeleteRun(store.Run{Query: l.id, Epoch: epoch.epoch, Proxy: proxy}); err != nil {
 			a.env.Log.Error("cannot delete a run; the next start will", "reason", err)
 		}
+	}
+	if err := a.review(ctx, l); err != nil {
+		a.env.Log.Error("cannot review a query's plan; it stays as it is", "query", epoch.entry.Query.Name, "reason", err)
 	}
 	return nil
 }

@@ -30,12 +30,19 @@ func (a *Aggregator) submit(ctx context.Context, analyst peer.ID, signed protoco
 	if err := a.checkRoom(q.Name); err != nil {
 		return nil, err
 	}
-	first, err := plan.First(q, a.env.Clock.Now())
+	fleet, err := a.fleetFor(q.Query)
+	if err != nil {
+		return nil, err
+	}
+	first, err := plan.First(q, fleet, a.env.Clock.Now())
 	if err != nil {
 		return nil, err
 	}
 	p, err := a.sign(board.Entry{Query: q}, first)
 	if err != nil {
+		return nil, err
+	}
+	if err := a.checkDailyEpsilon(q.Query, p); err != nil {
 		return nil, err
 	}
 	if err := a.store.AddQuery(q, p.Raw, p.First); err != nil {
@@ -47,19 +54,6 @@ func (a *Aggregator) submit(ctx context.Context, analyst peer.ID, signed protoco
 	a.mu.Unlock()
 	a.env.Log.Info("query submitted", "query", q.Name, "id", q.ID, "first_epoch", q.Start(p.First))
 	return l, a.announce(ctx, l.entry)
-}
-
-func (a *Aggregator) checkRoom(name string) error {
-	running := a.running()
-	if len(running) >= board.MaxQueries {
-		return protocol.Invalidf("%d queries are running, which is the limit; stop one first", len(running))
-	}
-	for _, l := range running {
-		if entry := a.snapshot(l).entry; entry.Query.Name == name && !entry.Over(entry.Query.EpochAt(a.env.Clock.Now())) {
-			return protocol.Invalidf(`a query named %q is running; choose another name, or run "privapprox query stop %s"`, name, name)
-		}
-	}
-	return nil
 }
 
 func (a *Aggregator) sign(entry board.Entry, p *plan.Plan) (*plan.Signed, error) {

@@ -30,6 +30,9 @@ type liveQuery struct {
 	closing   bool
 	// problem is why next could not be closed.
 	problem string
+	outlook outlook
+	// reviewing slides with the closed epochs. Only the closer uses it.
+	reviewing *slider
 }
 
 // moment is one instant on both clocks. Time-outs use running time, so they

@@ -1,6 +1,7 @@
 package aggregator
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 
@@ -41,7 +42,8 @@ func (a *Aggregator) queryStatus(l *liveQuery) *wire.QueryStatus {
 	q, latest := l.entry.Query, l.entry.Latest()
 	status := &wire.QueryStatus{
 		ID: q.ID, Name: q.Name, Analyst: q.Analyst, Submitted: q.Created, Query: q.Query,
-		Plan: latest.Plan, Epsilon: latest.Randomizer.Epsilon(), NextEpoch: l.next, LastAnswers: l.lastAnswers, Note: l.problem,
+		Plan: latest.Plan, Epsilon: latest.Randomizer.Epsilon(), NextEpoch: l.next, LastAnswers: l.lastAnswers,
+		FractionError: l.outlook.fractionError, Note: cmp.Or(l.problem, l.outlook.warning),
 	}
 	stopped := latest.Until != l.entry.Plans[0].Until
 	switch {

@@ -73,7 +73,7 @@ const previewAnswers = 5
 // NewPreview runs a checked query on the readings of the client in a state
 // folder. It sends nothing and charges nothing.
 func NewPreview(ctx context.Context, dir string, config Config, q *query.Query, o PreviewOptions) (*Preview, error) {
-	m, deadlines, err := likelyPlan(q, o.Now)
+	m, deadlines, err := likelyPlan(q)
 	if err != nil {
 		return nil, err
 	}
@@ -115,13 +115,12 @@ func NewPreview(ctx context.Context, dir string, config Config, q *query.Query, 
 }
 
 // likelyPlan returns what an aggregator would start the query with.
-func likelyPlan(q *query.Query, now time.Time) (*mechanism.Mechanism, plan.Deadlines, error) {
-	first, err := plan.First(&query.Signed{Query: q}, now)
+func likelyPlan(q *query.Query) (*mechanism.Mechanism, plan.Deadlines, error) {
+	proposal, err := plan.Propose(q, plan.Fleet{})
 	if err != nil {
 		return nil, plan.Deadlines{}, err
 	}
-	m, err := mechanism.New(first.Mechanism, len(q.Buckets), q.MaxBuckets)
-	return m, first.Deadlines, err
+	return proposal.Randomizer, proposal.Deadlines, nil
 }
 
 func storedSlots(dir string) (uint32, error) {

@@ -4,6 +4,7 @@ package register
 
 import (
 	"database/sql"
+	"encoding/json"
 	"errors"
 	"io/fs"
 	"os"
@@ -119,4 +120,15 @@ func Read(dir string) ([]Entry, error) {
 	}
 	entries, err := r.Entries()
 	return entries, errors.Join(err, r.Close())
+}
+
+// Count returns the clients and their slots, less those that are revoked.
+func (r *Register) Count(revoked []peer.ID) (clients, slots int64, err error) {
+	list, err := json.Marshal(append([]peer.ID{}, revoked...))
+	if err != nil {
+		return 0, 0, err
+	}
+	err = r.db.QueryRow(`SELECT count(*), coalesce(sum(slots), 0) FROM certificates WHERE client NOT IN (SELECT value FROM json_each(?))`, string(list)).
+		Scan(&clients, &slots)
+	return clients, slots, err
 }

@@ -67,7 +67,7 @@ func ask(asker, fleetKey party) *query.Signed {
 // announce makes a bulletin of a query and one revision, signed unchecked.
 // Revision n starts 10(n−1) epochs after the first.
 func announce(q *query.Signed, signer party, revision uint32, changes ...func(*plan.Plan)) *wire.Bulletin {
-	p := must(plan.First(q, now))
+	p := must(plan.First(q, plan.Fleet{}, now))
 	p.Revision, p.From = revision, p.First+10*query.Epoch(revision-1)
 	for _, change := range changes {
 		change(p)
@@ -153,7 +153,7 @@ func TestABulletinBringsALaggardUpToDate(t *testing.T) {
 // The fuzzer cannot forge a signature, so its plan is signed for it.
 func FuzzApply(f *testing.F) {
 	q, key := ask(analyst, owner), aggregator.key()
-	f.Add(must(json.Marshal(announce(q, aggregator, 1))), must(json.Marshal(must(plan.First(q, now)))))
+	f.Add(must(json.Marshal(announce(q, aggregator, 1))), must(json.Marshal(must(plan.First(q, plan.Fleet{}, now)))))
 	directory := newBoard(f).directory
 	f.Fuzz(func(t *testing.T, message, payload []byte) {
 		var bulletin wire.Bulletin

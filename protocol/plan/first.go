@@ -1,0 +1,54 @@
+package plan
+
+import (
+	"time"
+
+	"privapprox/protocol"
+	"privapprox/protocol/query"
+)
+
+// First returns revision 1 of a query's plan, from the first epoch that starts after now.
+func First(q *query.Signed, f Fleet, now time.Time) (*Plan, error) {
+	proposal, err := Propose(q.Query, f)
+	if err != nil {
+		return nil, err
+	}
+	first := q.EpochAt(now) + 1
+	p := &Plan{Query: q.ID, Revision: 1, First: first, From: first, Mechanism: proposal.Mechanism, S: proposal.S, Deadlines: proposal.Deadlines}
+	if q.Duration != 0 {
+		p.Until = first + durationEpochs(q.Query)
+	}
+	if _, err := p.check(q); err != nil {
+		return nil, err
+	}
+	return p, nil
+}
+
+// Bounds on the default seal: time for a failover, without holding a result back for long.
+const (
+	shortestSeal = protocol.Duration(1500 * time.Millisecond)
+	longestSeal  = protocol.Duration(2 * time.Minute)
+)
+
+func deadlinesOf(q *query.Query) Deadlines {
+	seal := min(max(q.Every/2, shortestSeal), longestSeal)
+	if latency := q.Budget.Latency; latency != 0 {
+		seal = min(seal, percent(latency, 80)) // the rest is for delivery and the join
+	}
+	return Deadlines{Evaluate: percent(seal, 10), SendFrom: percent(seal, 35), SendUntil: percent(seal, 70), Seal: percent(seal, 100)}
+}
+
+// percent rounds down to whole milliseconds.
+func percent(d protocol.Duration, n int64) protocol.Duration {
+	return protocol.Duration(time.Duration(int64(d) / 100 * n).Truncate(time.Millisecond))
+}
+
+// DailyEpsilon returns what a device expects to spend on a query in its
+// costliest day, at a local ε and a sampling rate.
+func DailyEpsilon(q *query.Query, epsilon, s float64) float64 {
+	epochs := max(q.EpochsPerDay(), 1)
+	if q.Duration != 0 {
+		epochs = min(epochs, float64(durationEpochs(q)))
+	}
+	return epsilon * s * epochs
+}

@@ -1,0 +1,188 @@
+package plan
+
+import (
+	"cmp"
+	"math"
+	"slices"
+
+	"gonum.org/v1/gonum/stat/distuv"
+
+	"privapprox/protocol/mechanism"
+	"privapprox/protocol/query"
+	"privapprox/protocol/share"
+)
+
+// Fleet is what the planner knows of the devices and the servers. Any field may
+// be zero: unknown, or a fleet's default.
+type Fleet struct {
+	// Devices has the number in each stratum, or one total, which is then taken
+	// to be split evenly.
+	Devices []float64
+	// Clients carry the devices. Unknown, each device is taken to be its own.
+	Clients                   float64
+	Shares, Proxies, MinBatch int
+	// Throughput is the answers a second that the aggregator has joined.
+	Throughput float64
+	// MaxRate caps the sampling rates, to keep within devices' daily ε.
+	MaxRate float64
+}
+
+// Sizes on the wire. A test of package wire keeps them true.
+const (
+	// EntryBytes goes with each share: its slot and message ID.
+	EntryBytes = 4 + share.IDSize
+	// BatchBytes goes with each batch: its length and header.
+	BatchBytes = 4 + 30
+)
+
+const (
+	// batchSigmas of headroom make an epoch miss the minimum batch about once in 30,000.
+	batchSigmas = 4
+	// ceilingSigmas of headroom keep 99 epochs in 100 under a ceiling on answers or bytes.
+	ceilingSigmas = 2.33
+	// joinPart is the part of the latency left after the seal that the join may
+	// take. The rest is for sorting and delivery.
+	joinPart = 0.25
+)
+
+// model predicts what a plan gives on a fleet.
+type model struct {
+	query *query.Query
+	Fleet
+	devices float64 // all of them; 0 if unknown
+	// growth is how many times more devices than now a ceiling must allow for.
+	growth float64
+	// fractions has each bucket's, overall, and byStratum those of each stratum.
+	// Both are nil before the first result.
+	fractions []float64
+	byStratum [][]float64
+	fixed     *mechanism.Mechanism // nil under epsilon_zk
+}
+
+func newModel(q *query.Query, f Fleet) (*model, error) {
+	f.Shares, f.MinBatch, f.MaxRate = cmp.Or(f.Shares, 2), cmp.Or(f.MinBatch, 30), min(cmp.Or(f.MaxRate, 1), 1)
+	f.Proxies = max(cmp.Or(f.Proxies, 3), f.Shares)
+	m := &model{query: q, Fleet: f, growth: 1}
+	m.setDevices(f.Devices)
+	var err error
+	if q.Budget.EpsilonZK == 0 {
+		m.fixed, err = fixedMechanism(q)
+	}
+	return m, err
+}
+
+func (m *model) setDevices(devices []float64) {
+	m.devices = sum(devices)
+	if strata := m.query.StratumCount(); len(devices) != strata {
+		devices = slices.Repeat([]float64{m.devices / float64(strata)}, strata)
+	}
+	m.Devices = devices
+}
+
+func sum(values []float64) (total float64) {
+	for _, value := range values {
+		total += value
+	}
+	return total
+}
+
+func (m *model) mechanismAt(rates []float64) (*mechanism.Mechanism, error) {
+	if m.fixed != nil {
+		return m.fixed, nil
+	}
+	return coinsAt(m.query, slices.Max(rates))
+}
+
+// answers returns the mean of an epoch's answers, and their standard deviation.
+func (m *model) answers(rates []float64) (mean, deviation float64) {
+	var variance float64
+	for stratum, s := range rates {
+		mean += m.Devices[stratum] * s
+		variance += m.Devices[stratum] * s * (1 - s)
+	}
+	return mean, math.Sqrt(variance)
+}
+
+// bytes returns what all clients send for so many answers.
+func (m *model) bytes(answers float64) float64 {
+	shareSize := (len(m.query.Buckets)+7)/8 + 17 // two-coin
+	if m.fixed != nil {
+		shareSize = share.Size(m.fixed)
+	}
+	shares := answers * float64(m.Shares)
+	batches := shares
+	if m.Clients > 0 {
+		batches = min(shares, m.Clients*float64(m.Proxies)+shares/1000) // a large batch is cut up
+	}
+	return shares*float64(EntryBytes+shareSize) + batches*BatchBytes
+}
+
+// exceeded names the ceiling that some rates break, with that much headroom.
+func (m *model) exceeded(rates []float64, sigmas float64) Limit {
+	mean, deviation := m.answers(rates)
+	answers, b := m.growth*mean+sigmas*math.Sqrt(m.growth)*deviation, m.query.Budget
+	switch {
+	case b.Answers != 0 && answers > float64(b.Answers):
+		return LimitAnswers
+	case b.Bytes != 0 && m.bytes(answers) > float64(b.Bytes):
+		return LimitBytes
+	case b.Latency != 0 && m.Throughput > 0 && answers > m.Throughput*joinPart*(b.Latency-deadlinesOf(m.query).Seal).Std().Seconds():
+		return LimitLatency
+	}
+	return ""
+}
+
+// batchRate returns the lowest rate at which so many devices safely clear the
+// minimum batch: the root of n·s − z·√(n·s·(1−s)) = batch.
+func (m *model) batchRate(n float64) float64 {
+	batch, z2 := float64(m.MinBatch), float64(batchSigmas*batchSigmas)
+	if n <= batch {
+		return 1
+	}
+	return min((2*batch+z2+math.Sqrt(z2*z2+4*batch*z2*(1-batch/n)))/(2*(n+z2)), 1)
+}
+
+// fractionError returns the half-width of the widest bucket's fraction in a
+// full window. Before the first result it is that of the worst possible bucket.
+func (m *model) fractionError(rates []float64, randomizer *mechanism.Mechanism) float64 {
+	a, b := randomizer.A(), randomizer.B()
+	ofOne, ofZero := a*(1-a)/((a-b)*(a-b)), b*(1-b)/((a-b)*(a-b))
+	// With no size to go by, the rates that are best for one device are best for all.
+	devices := cmp.Or(m.devices, 1)
+	variance := func(theta float64, bucket int) (total float64) {
+		for stratum, s := range rates {
+			pi, weight := theta, 1/float64(len(rates))
+			if m.byStratum != nil && m.byStratum[stratum] != nil {
+				pi = m.byStratum[stratum][bucket]
+			}
+			if m.devices > 0 {
+				weight = m.Devices[stratum] / devices
+			}
+			total += weight * ((1-s)*(pi*(1-2*theta)+theta*theta) + pi*ofOne + (1-pi)*ofZero) / s
+		}
+		return total
+	}
+	var worst float64
+	for bucket, theta := range m.fractions {
+		worst = max(worst, variance(theta, bucket))
+	}
+	if m.fractions == nil {
+		// The variance is a parabola in θ, which three points fix.
+		atZero, atHalf, atOne := variance(0, 0), variance(0.5, 0), variance(1, 0)
+		worst = max(atZero, atOne)
+		if bend := 2*atHalf - atZero - atOne; bend > 0 {
+			worst = max(worst, variance(min(max(0.5+(atOne-atZero)/(4*bend), 0), 1), 0))
+		}
+	}
+	epochs := float64(m.query.WindowEpochs())
+	answers, _ := m.answers(rates)
+	return studentsT(m.query.Budget.Confidence, max(answers-float64(len(rates)), 1)*epochs) * math.Sqrt(worst/(devices*epochs))
+}
+
+// studentsT expands the two-sided quantile around the normal one, which is far
+// cheaper inside a search, and within 1% of it from 10 degrees of freedom.
+func studentsT(confidence, freedom float64) float64 {
+	z := distuv.UnitNormal.Quantile((1 + confidence) / 2)
+	freedom = max(freedom, 10)
+	return z + (z*z*z+z)/(4*freedom) + (5*math.Pow(z, 5)+16*z*z*z+3*z)/(96*freedom*freedom)
+}

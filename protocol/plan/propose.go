@@ -1,0 +1,174 @@
+package plan
+
+import (
+	"math"
+	"slices"
+
+	"privapprox/protocol"
+	"privapprox/protocol/mechanism"
+	"privapprox/protocol/query"
+)
+
+// Limit names what settled a proposal's sampling rate.
+type Limit string
+
+// The limits. Those named after a key of the budget are that key.
+const (
+	LimitByHand    Limit = "by_hand"
+	LimitEveryone  Limit = "every_device"
+	LimitError     Limit = "error"
+	LimitMinBatch  Limit = "min_batch"
+	LimitEpsilonZK Limit = "epsilon_zk"
+	LimitAnswers   Limit = "answers"
+	LimitBytes     Limit = "bytes"
+	LimitLatency   Limit = "latency"
+	LimitDaily     Limit = "epsilon_per_day"
+)
+
+// Proposal is the planner's choice for a query on a fleet, with what it expects
+// of it. The expectations are zero if the fleet's size is unknown.
+type Proposal struct {
+	Mechanism  mechanism.Params
+	Randomizer *mechanism.Mechanism
+	S          []mechanism.Prob
+	Deadlines  Deadlines
+	Limit      Limit
+
+	// Answers and Bytes are per epoch, from all clients.
+	Answers, Bytes float64
+	// FractionError is the half-width of the widest bucket's fraction in a window.
+	FractionError float64
+	// SmallestGroup is how many answers share a stratum and a choice of proxies.
+	SmallestGroup int64
+	// ClearsMinBatch says that every epoch should, and StrataClear every stratum.
+	ClearsMinBatch, StrataClear bool
+}
+
+// Propose turns a checked query's budget into a mechanism and sampling rates.
+//
+// Ceilings always hold. Without an error target the plan is the most accurate
+// under them. With one, it samples as few devices as meet the target, whatever
+// the distribution, and safely clear the minimum batch. A budget that cannot be
+// met gives an error that matches protocol.ErrInvalid and says what would help.
+func Propose(q *query.Query, f Fleet) (*Proposal, error) {
+	m, err := newModel(q, f)
+	var p *Proposal
+	if err == nil {
+		p, err = m.solve(q.Budget.Error)
+	}
+	if err == nil {
+		err = m.refusal(p)
+	}
+	if err != nil {
+		return nil, protocol.Invalidf("cannot plan query %q: %w", q.Name, err)
+	}
+	return p, nil
+}
+
+// lowestRate keeps a rate, and so a weight 1/s, well inside what 32 bits resolve.
+const lowestRate = 1e-6
+
+// solve returns the best proposal within the ceilings, even if it misses the
+// target; 0 is no target.
+func (m *model) solve(target float64) (*Proposal, error) {
+	if ratesByHand(m.query) {
+		return m.proposal(floats(highestRates(m.query)), LimitByHand)
+	}
+	top, limit := m.highestUsefulRate()
+	// All strata share one base rate, and the small ones are raised above it.
+	floors := make([]float64, len(m.Devices))
+	for stratum, n := range m.Devices {
+		floors[stratum] = min(m.batchRate(n), top)
+	}
+	at := func(base float64) []float64 {
+		rates := make([]float64, len(floors))
+		for stratum, floor := range floors {
+			rates[stratum] = max(base, floor)
+		}
+		return rates
+	}
+	if m.exceeded(at(lowestRate), ceilingSigmas) != "" {
+		clear(floors) // a ceiling comes before them
+	}
+	if ceiling := m.exceeded(at(top), ceilingSigmas); ceiling != "" {
+		top, limit = boundary(lowestRate, top, func(base float64) bool { return m.exceeded(at(base), ceilingSigmas) == "" }), ceiling
+	}
+	meets := func(base float64) bool { return m.errorAt(at(base)) <= target }
+	switch {
+	case m.devices == 0 || target == 0 || !meets(top):
+		return m.proposal(at(top), limit)
+	case meets(lowestRate):
+		return m.proposal(at(lowestRate), LimitMinBatch)
+	}
+	return m.proposal(at(boundary(top, lowestRate, meets)), LimitError)
+}
+
+// highestUsefulRate is 1, except that under epsilon_zk more sampling is paid
+// for with more noise, until the error grows again.
+func (m *model) highestUsefulRate() (float64, Limit) {
+	top, limit := 1.0, LimitEveryone
+	if m.fixed == nil {
+		edge := zkRateLimit(m.query)
+		top = minimize(lowestRate, edge, func(s float64) float64 { return m.errorAt(slices.Repeat([]float64{s}, len(m.Devices))) })
+		if limit = LimitEpsilonZK; m.devices > 0 {
+			top = max(top, min(m.batchRate(m.devices), 0.9*edge))
+		}
+	}
+	if m.MaxRate < top {
+		return max(m.MaxRate, lowestRate), LimitDaily
+	}
+	return top, limit
+}
+
+func (m *model) errorAt(rates []float64) float64 {
+	rates = floats(probs(rates))
+	randomizer, err := m.mechanismAt(rates)
+	if err != nil {
+		return math.Inf(1)
+	}
+	return m.fractionError(rates, randomizer)
+}
+
+// proposal computes everything from the rates as a plan carries them.
+func (m *model) proposal(rates []float64, limit Limit) (*Proposal, error) {
+	p := &Proposal{S: probs(rates), Deadlines: deadlinesOf(m.query), Limit: limit}
+	rates = floats(p.S)
+	var err error
+	if p.Randomizer, err = m.mechanismAt(rates); err != nil {
+		return nil, err
+	}
+	if p.Mechanism = p.Randomizer.Params(); m.devices == 0 {
+		return p, nil
+	}
+	answers, deviation := m.answers(rates)
+	p.Answers, p.Bytes, p.FractionError = answers, m.bytes(answers), m.fractionError(rates, p.Randomizer)
+	p.ClearsMinBatch, p.StrataClear = answers-batchSigmas*deviation >= 0.999*float64(m.MinBatch), true
+	smallest := answers
+	for stratum, n := range m.Devices {
+		if n > 0 {
+			smallest = min(smallest, n*rates[stratum])
+			p.StrataClear = p.StrataClear && n >= float64(m.MinBatch) && rates[stratum] >= 0.999*m.batchRate(n)
+		}
+	}
+	for i := range m.Shares { // divides by the choices of k among P
+		smallest *= float64(i+1) / float64(m.Proxies-i)
+	}
+	p.SmallestGroup = int64(smallest)
+	return p, nil
+}
+
+func probs(rates []float64) []mechanism.Prob {
+	rounded := make([]mechanism.Prob, len(rates))
+	for i, s := range rates {
+		rounded[i] = mechanism.ProbOf(s)
+	}
+	return rounded
+}
+
+func floats(rates []mechanism.Prob) []float64 {
+	exact := make([]float64, len(rates))
+	for i, s := range rates {
+		exact[i] = s.Float()
+	}
+	return exact
+}

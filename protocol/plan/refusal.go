@@ -1,0 +1,108 @@
+package plan
+
+import (
+	"fmt"
+	"math"
+	"strings"
+
+	"privapprox/protocol"
+	"privapprox/protocol/query"
+)
+
+// refusal says why the best proposal does not meet the budget, if it does not.
+// A fleet that is merely small, or of unknown size, is no reason: it may grow.
+func (m *model) refusal(p *Proposal) error {
+	b, batch := m.query.Budget, float64(m.MinBatch)
+	switch ceiling := m.exceeded(floats(p.S), 0); {
+	case b.Answers != 0 && float64(b.Answers) < batch:
+		return fmt.Errorf("budget.answers is %d, but an epoch needs %d answers to be published; raise it", b.Answers, m.MinBatch)
+	case b.Bytes != 0 && float64(b.Bytes) < m.bytes(batch):
+		return fmt.Errorf("budget.bytes is %s, but the %d answers that an epoch needs take %.0f bytes; raise it", b.Bytes, m.MinBatch, m.bytes(batch))
+	case m.devices == 0:
+		return nil
+	case ceiling != "":
+		return fmt.Errorf("%.0f answers an epoch would exceed budget.%s; raise it, or sample fewer devices", p.Answers, ceiling)
+	case p.Answers < batch && p.Limit.isCeiling():
+		return fmt.Errorf("budget.%s leaves room for %.0f answers an epoch, but one needs %d to be published; raise it", p.Limit, p.Answers, m.MinBatch)
+	case b.Error == 0 || m.reaches(p):
+		return nil
+	}
+	reason := fmt.Sprintf("the best within reach on %.0f devices is %.3g", m.devices, roundUp(p.FractionError))
+	if p.Answers < batch {
+		reason += fmt.Sprintf(", and an epoch needs %d answers to be published at all", m.MinBatch)
+	}
+	return fmt.Errorf("budget.error is %g, but %s. Any one of these would do: %s", b.Error, reason, strings.Join(m.remedies(p), "; "))
+}
+
+func (l Limit) isCeiling() bool {
+	return l == LimitAnswers || l == LimitBytes || l == LimitLatency || l == LimitEpsilonZK
+}
+
+func (m *model) reaches(p *Proposal) bool {
+	return p.FractionError <= m.query.Budget.Error && p.Answers >= float64(m.MinBatch)
+}
+
+// remedies lists single changes, each of which has been planned and found to
+// meet the target.
+func (m *model) remedies(best *Proposal) []string {
+	works := func(change func(*query.Query, *Fleet)) bool {
+		q, f := *m.query, m.Fleet
+		change(&q, &f)
+		changed, err := newModel(&q, f)
+		if err != nil {
+			return false
+		}
+		p, err := changed.solve(0)
+		return err == nil && changed.reaches(p)
+	}
+	var found []string
+	// try offers the least whole number above from, and up to to, that works.
+	try := func(from, to float64, describe func(float64) string, change func(*query.Query, *Fleet, float64)) {
+		holds := func(n float64) bool { return works(func(q *query.Query, f *Fleet) { change(q, f, n) }) }
+		if to <= from || !holds(to) {
+			return
+		}
+		for to-from > max(1, from/200) {
+			if middle := math.Floor((from + to) / 2); holds(middle) {
+				to = middle
+			} else {
+				from = middle
+			}
+		}
+		found = append(found, describe(to))
+	}
+	q, n := m.query, len(m.query.Buckets)
+	try(float64(q.WindowEpochs()), min(100_000, math.MaxInt64/float64(2*q.Every)),
+		func(epochs float64) string {
+			return fmt.Sprintf("a longer window, %q", protocol.Duration(epochs)*q.Every)
+		},
+		func(q *query.Query, _ *Fleet, epochs float64) { q.Window = protocol.Duration(epochs) * q.Every })
+	try(math.Floor(10*q.Budget.Epsilon), 200,
+		func(tenths float64) string { return fmt.Sprintf("more ε, epsilon = %g", tenths/10) },
+		func(q *query.Query, _ *Fleet, tenths float64) { q.Budget.Epsilon = tenths / 10 })
+	if q.Budget.EpsilonZK != 0 {
+		try(math.Floor(10*q.Budget.EpsilonZK), 200,
+			func(tenths float64) string { return fmt.Sprintf("epsilon_zk = %g", tenths/10) },
+			func(q *query.Query, _ *Fleet, tenths float64) { q.Budget.EpsilonZK = tenths / 10 })
+	}
+	try(0, float64(n-q.MaxBuckets),
+		func(fewer float64) string { return fmt.Sprintf("fewer buckets, %d", n-int(fewer)) },
+		func(q *query.Query, _ *Fleet, fewer float64) { q.Buckets = q.Buckets[int(fewer):] })
+	try(math.Floor(m.devices), 1e10,
+		func(devices float64) string { return fmt.Sprintf("more devices, %.0f", devices) },
+		func(_ *query.Query, f *Fleet, devices float64) { f.Devices = []float64{devices} })
+	if best.Limit.isCeiling() && best.Limit != LimitEpsilonZK &&
+		works(func(q *query.Query, _ *Fleet) { q.Budget.Answers, q.Budget.Bytes, q.Budget.Latency = 0, 0, 0 }) {
+		found = append(found, fmt.Sprintf("a higher budget.%s", best.Limit))
+	}
+	if best.Answers >= float64(m.MinBatch) || len(found) == 0 {
+		found = append(found, fmt.Sprintf("error = %.3g", roundUp(best.FractionError)))
+	}
+	return found
+}
+
+// roundUp keeps three significant digits.
+func roundUp(x float64) float64 {
+	unit := math.Pow(10, math.Floor(math.Log10(x))-2)
+	return math.Ceil(x/unit) * unit
+}

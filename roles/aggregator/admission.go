@@ -1,0 +1,120 @@
+package aggregator
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+
+	"privapprox/protocol"
+	"privapprox/protocol/plan"
+	"privapprox/protocol/query"
+	"privapprox/roles/internal/board"
+)
+
+// fleetFor describes the fleet to the planner. Its size is the query's own
+// population, or else the most that a running query hears from, or else the
+// slots certified so far.
+func (a *Aggregator) fleetFor(q *query.Query) (plan.Fleet, error) {
+	history := a.env.Directory.History()
+	manifest := history.Latest()
+	clients, slots, err := a.register.Count(manifest.Revoked)
+	if err != nil {
+		return plan.Fleet{}, err
+	}
+	f := plan.Fleet{Clients: float64(clients), Shares: manifest.Shares, MinBatch: manifest.MinBatch}
+	for _, cell := range manifest.Cells() {
+		f.Proxies = max(f.Proxies, len(manifest.Cell(cell)))
+	}
+	var heard float64
+	for _, l := range a.running() {
+		other := a.snapshot(l)
+		var devices float64
+		for _, n := range other.outlook.census.Devices {
+			devices += n
+		}
+		if other.lastAnswers >= int64(manifest.MinBatch) {
+			heard = max(heard, devices)
+		}
+	}
+	f.Devices = []float64{cmp.Or(float64(q.Population), heard, float64(slots))}
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	f.Throughput = a.throughput
+	return f, nil
+}
+
+// live returns the queries that devices have yet to answer for.
+func (a *Aggregator) live() (entries []board.Entry) {
+	for _, l := range a.running() {
+		if entry := a.snapshot(l).entry; !entry.Over(entry.Query.EpochAt(a.env.Clock.Now())) {
+			entries = append(entries, entry)
+		}
+	}
+	return entries
+}
+
+func dailyEpsilonOf(q *query.Query, p *plan.Signed) float64 {
+	return plan.DailyEpsilon(q, p.Randomizer.Epsilon(), slices.Max(p.S).Float())
+}
+
+// dailyEpsilon returns what a device expects to spend in a day on the running
+// queries, apart from one if it is not nil.
+func (a *Aggregator) dailyEpsilon(apart *liveQuery) (total float64) {
+	for _, entry := range a.live() {
+		if apart == nil || entry.Query.ID != apart.id {
+			total += dailyEpsilonOf(entry.Query.Query, entry.Latest())
+		}
+	}
+	return total
+}
+
+func (a *Aggregator) checkRoom(name string) error {
+	if running := len(a.running()); running >= board.MaxQueries {
+		return protocol.Invalidf("%d queries are running, which is the limit; stop one first", running)
+	}
+	if slices.ContainsFunc(a.live(), func(e board.Entry) bool { return e.Query.Name == name }) {
+		return protocol.Invalidf(`a query named %q is running; choose another name, or run "privapprox query stop %s"`, name, name)
+	}
+	return nil
+}
+
+// checkDailyEpsilon refuses a query that would run devices into the fleet's
+// suggested daily cap. They would fall silent, for the other queries too.
+func (a *Aggregator) checkDailyEpsilon(q *query.Query, p *plan.Signed) error {
+	limit, used, wanted := a.env.Directory.History().Latest().Policy.MaxEpsilonPerDay, a.dailyEpsilon(nil), dailyEpsilonOf(q, p)
+	if used+wanted <= limit {
+		return nil
+	}
+	var fits []string
+	if room := limit - used; room > 0 {
+		epsilon, s := p.Randomizer.Epsilon(), slices.Max(p.S).Float()
+		if epochs := math.Floor(room / (epsilon * s)); epochs >= 1 {
+			fits = append(fits, fmt.Sprintf("every = %q", roundEvery(24*60*60/epochs)), fmt.Sprintf("duration = %q", protocol.Duration(epochs)*q.Every))
+		}
+		if lower := math.Floor(100*epsilon*room/wanted) / 100; lower >= 0.01 {
+			fits = append(fits, fmt.Sprintf("epsilon = %g at this sampling rate", lower))
+		}
+		if lower := math.Floor(100*s*room/wanted) / 100; lower >= 0.01 {
+			fits = append(fits, fmt.Sprintf("sampling %.0f%% of the devices", 100*lower))
+		}
+	}
+	var others []string
+	for _, entry := range a.live() {
+		others = append(others, fmt.Sprintf("%s (%.3g)", entry.Query.Name, dailyEpsilonOf(entry.Query.Query, entry.Latest())))
+	}
+	if len(others) > 0 {
+		fits = append(fits, "stopping some of "+strings.Join(others, ", "))
+	}
+	fits = append(fits, `a higher limit, by "privapprox fleet set --max-epsilon-per-day" and in the devices' own policies`)
+	return protocol.Invalidf("query %q would cost a device ε = %.5g a day, and the running queries cost %.5g, but the fleet's suggested policy allows %g. What would fit: %s",
+		q.Name, wanted, used, limit, strings.Join(fits, "; "))
+}
+
+// roundEvery rounds some seconds up to a length that divides a day.
+func roundEvery(seconds float64) protocol.Duration {
+	lengths := []float64{1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1200, 1800, 3600, 7200, 10800, 14400, 21600, 43200, 86400}
+	i, _ := slices.BinarySearch(lengths, seconds)
+	return protocol.Duration(lengths[min(i, len(lengths)-1)] * 1e9)
+}

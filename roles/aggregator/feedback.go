@@ -1,0 +1,115 @@
+package aggregator
+
+import (
+	"context"
+	"fmt"
+	"math"
+	"slices"
+	"time"
+
+	"privapprox/protocol/estimate"
+	"privapprox/protocol/plan"
+	"privapprox/protocol/query"
+	"privapprox/roles/internal/board"
+)
+
+// outlook is how a running query is doing, as of its last closed epoch.
+type outlook struct {
+	census plan.Census
+	// fractionError is the widest bucket's, over a window that ends with that epoch.
+	fractionError float64
+	// warning says why the plan cannot give what the budget asks.
+	warning string
+}
+
+// review runs after each closed epoch. It compares what the query got with its
+// budget, and signs a revision if the plan no longer fits the fleet.
+func (a *Aggregator) review(ctx context.Context, l *liveQuery) error {
+	state := a.snapshot(l)
+	q, first := state.entry.Query, state.entry.Latest().First
+	var recent []*estimate.Epoch
+	err := a.store.Epochs(l.id, state.next-plan.Memory, state.next, func(e *estimate.Epoch) error {
+		recent = append(recent, e)
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	if state.reviewing == nil {
+		state.reviewing = &slider{store: a.store, query: q}
+	}
+	window, err := state.reviewing.window(max(first, state.next-query.Epoch(q.WindowEpochs())), state.next)
+	if err != nil {
+		return err
+	}
+	o := outlook{census: plan.TakeCensus(recent)}
+	for _, bucket := range window.Buckets {
+		o.fractionError = max(o.fractionError, bucket.FractionError)
+	}
+	if steered(q.Query) {
+		if o.warning, err = a.steer(ctx, l, recent, window); err != nil {
+			return err
+		}
+	}
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if o.warning != "" && l.outlook.warning == "" {
+		a.env.Log.Warn("a query's target is out of reach", "query", q.Name, "reason", o.warning)
+	}
+	l.outlook, l.reviewing = o, state.reviewing
+	return nil
+}
+
+// steered reports whether a query's best plan depends on the fleet.
+func steered(q *query.Query) bool {
+	b := q.Budget
+	return q.Parameters == nil && (b.Error != 0 || b.Answers != 0 || b.Bytes != 0 || b.Latency != 0 || b.EpsilonZK != 0)
+}
+
+func (a *Aggregator) steer(ctx context.Context, l *liveQuery, recent []*estimate.Epoch, window *estimate.Window) (warning string, err error) {
+	revised := a.revise(ctx, l, func(entry board.Entry, next *plan.Plan) bool {
+		q := entry.Query.Query
+		var f plan.Fleet
+		if f, err = a.fleetFor(q); err != nil {
+			return false
+		}
+		// More sampling must not push devices into their daily cap, where they fall silent.
+		room := a.env.Directory.History().Latest().Policy.MaxEpsilonPerDay - a.dailyEpsilon(l)
+		f.MaxRate = max(room/plan.DailyEpsilon(q, entry.Latest().Randomizer.Epsilon(), 1), slices.Max(next.S).Float())
+
+		proposal, differs := plan.Revise(q, next, f, recent, window)
+		if proposal != nil && q.Budget.Error != 0 && proposal.FractionError > q.Budget.Error {
+			warning = fmt.Sprintf("the error target of %g is out of reach: the best is %.3g, from %.0f answers an epoch (limit: %s)",
+				q.Budget.Error, proposal.FractionError, proposal.Answers, proposal.Limit)
+		}
+		if !differs || entry.Over(next.From) {
+			return false
+		}
+		next.Mechanism, next.S = proposal.Mechanism, proposal.S
+		a.env.Log.Info("plan revised", "query", q.Name, "revision", next.Revision, "s", slices.Max(next.S).Float())
+		return true
+	})
+	if err == nil {
+		err = revised
+	}
+	return warning, err
+}
+
+// measuredAnswers is the smallest epoch whose join says more about throughput
+// than about fixed costs.
+const measuredAnswers = 2000
+
+// measure folds one epoch's join into the aggregator's throughput. It is timed
+// by the machine, whatever clock the role runs on.
+func (a *Aggregator) measure(answers int64, took time.Duration) {
+	if answers < measuredAnswers {
+		return
+	}
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	rate := float64(answers) / took.Seconds()
+	if a.throughput > 0 {
+		rate = math.Pow(a.throughput, 0.8) * math.Pow(rate, 0.2)
+	}
+	a.throughput = rate
+}
