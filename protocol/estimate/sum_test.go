@@ -89,7 +89,7 @@ func TestWorkedExample(t *testing.T) {
 		}
 	}
 	for freedom, want := range map[int64]float64{0: 12.7062, 1: 12.7062, 1e7: 1.96, 1e12: 1.96} {
-		if got := quantile(0.95, freedom); !(math.Abs(got-want) < 1e-4) {
+		if got := quantile(0.95, float64(freedom)); !(math.Abs(got-want) < 1e-4) {
 			t.Errorf("t(%d) = %v", freedom, got)
 		}
 	}

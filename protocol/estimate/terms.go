@@ -107,15 +107,22 @@ func (t *terms) merge(other *terms) {
 	}
 }
 
-// estimates needs at least one answer. lost is L/Σm.
+// figures are one bucket's, over the epochs that were added up.
+type figures struct {
+	count, countVariance float64
+	residualVariance     float64 // of count − θ·D, which is D² times the fraction's
+}
+
+// estimates needs at least one answer. lost is L/Σm. d is nil unless the epochs
+// are a sample, and stratum is then t's place among its spreads.
 //
 // Loss is one more stage of sampling, which leaves 1/(1+lost) of the answers,
 // so s/(1+lost) takes the place of s in each 1−s. The true count is about
 // count·(1+lost): the count's error covers that gap, and the noise at that scale.
-func (t *terms) estimates(confidence, lost float64, invert bool) []Bucket {
+func (t *terms) estimates(confidence, lost float64, invert bool, d *draw, stratum int) []Bucket {
 	devices, missing := t.devices.float(), lost/(1+lost)
 	everyone := t.sampling.float() + missing*devices
-	width := quantile(confidence, t.answers-t.panes)
+	width := quantile(confidence, float64(t.answers-t.panes))
 	buckets := make([]Bucket, len(t.buckets))
 	for i, b := range t.buckets {
 		count, sampling, noise := b.count.float(), b.sampling.float(), b.noise.float()
@@ -125,21 +132,25 @@ func (t *terms) estimates(confidence, lost float64, invert bool) []Bucket {
 			count, sampling = devices-count, everyone-sampling
 		}
 		theta := clip(count / devices)
-		buckets[i] = Bucket{
-			Count:         count,
-			CountError:    width*math.Sqrt(max(0, sampling)+noise)*(1+lost) + math.Abs(count)*lost,
-			Fraction:      count / devices,
-			FractionError: width * math.Sqrt(max(0, sampling*(1-2*theta)+everyone*theta*theta)+noise) / devices,
+		within := figures{count, max(0, sampling) + noise, max(0, sampling*(1-2*theta)+everyone*theta*theta) + noise}
+		countError, fractionError := width*math.Sqrt(within.countVariance), width*math.Sqrt(within.residualVariance)/devices
+		if d != nil {
+			count, countError, fractionError = d.widen(within, stratum, i, confidence, t.answers-t.panes)
+		}
+		countError = countError*(1+lost) + math.Abs(count)*lost
+		buckets[i] = Bucket{Count: count, CountError: countError, Fraction: within.count / devices, FractionError: fractionError}
+		if count != 0 {
+			buckets[i].RelativeError = new(countError / math.Abs(count))
 		}
 	}
 	return buckets
 }
 
 // quantile is the half-width, in standard errors, of a two-sided interval.
-func quantile(confidence float64, freedom int64) float64 {
+func quantile(confidence, freedom float64) float64 {
 	p := min((1+confidence)/2, 1-0x1p-53)
 	if freedom > 1e7 { // Here t is normal to six digits, and its own quantile loses precision.
 		return distuv.UnitNormal.Quantile(p)
 	}
-	return distuv.StudentsT{Sigma: 1, Nu: float64(max(freedom, 1))}.Quantile(p)
+	return distuv.StudentsT{Sigma: 1, Nu: max(freedom, 1)}.Quantile(p)
 }

@@ -29,11 +29,13 @@ type Window struct {
 	End    time.Time `json:"end"`
 	Status string    `json:"status"`
 	// Answers are those behind the estimates or, under StatusTooFew, all that were valid.
-	Answers       int64     `json:"answers"`
-	Rejected      int64     `json:"rejected"`
-	Incomplete    int64     `json:"incomplete"`
-	Epochs        int       `json:"epochs"`         // behind the estimates
-	EpochsOmitted int       `json:"epochs_omitted"` // the others from Start to End
+	Answers       int64 `json:"answers"`
+	Rejected      int64 `json:"rejected"`
+	Incomplete    int64 `json:"incomplete"`
+	Epochs        int   `json:"epochs"`         // behind the estimates
+	EpochsOmitted int   `json:"epochs_omitted"` // the others that were read
+	// EpochsSampled is how many epochs were read, if not all from Start to End.
+	EpochsSampled int       `json:"epochs_sampled,omitempty"`
 	Confidence    float64   `json:"confidence"`
 	Plan          Plan      `json:"plan"`
 	Privacy       Privacy   `json:"privacy"`
@@ -57,7 +59,9 @@ type Bucket struct {
 	CountError    float64 `json:"count_error"`
 	Fraction      float64 `json:"fraction"`
 	FractionError float64 `json:"fraction_error"`
-	Truth         *int64  `json:"truth,omitempty"` // set by the testnet alone
+	// RelativeError is CountError/|Count|, and nil where Count is 0.
+	RelativeError *float64 `json:"relative_error"`
+	Truth         *int64   `json:"truth,omitempty"` // set by the testnet alone
 }
 
 // Stratum is the part of a window that comes from one stratum.
@@ -72,6 +76,11 @@ type Stratum struct {
 // Window estimates from the epochs in the Sum, which should be those from
 // from up to, but not including, until. One that is missing counts as omitted.
 func (s *Sum) Window(from, until query.Epoch) Window {
+	return s.window(from, until, max(int(until-from), len(s.members)), nil)
+}
+
+// window is of a number of epochs read, which are all of the range if d is nil.
+func (s *Sum) window(from, until query.Epoch, read int, d *draw) Window {
 	all := s.newTerms()
 	for i := range s.strata {
 		all.merge(&s.strata[i])
@@ -79,7 +88,7 @@ func (s *Sum) Window(from, until query.Epoch) Window {
 	w := Window{
 		Query: s.id, Name: s.query.Name, Start: s.query.Start(from).UTC(), End: s.query.Start(until).UTC(),
 		Status: StatusOK, Answers: all.answers, Rejected: s.rejected, Incomplete: s.incomplete,
-		Epochs: int(s.included), EpochsOmitted: max(int(until-from), len(s.members)) - int(s.included),
+		Epochs: int(s.included), EpochsOmitted: read - int(s.included),
 		Confidence: defaultConfidence, Privacy: s.privacy(),
 	}
 	if c := s.query.Budget.Confidence; c > 0 && c < 1 {
@@ -103,24 +112,24 @@ func (s *Sum) Window(from, until query.Epoch) Window {
 	if s.query.Population <= 0 { // A count of N·θ does not fall when answers are lost.
 		lost = float64(s.lost) / float64(all.answers)
 	}
-	w.Buckets, w.NoValue = s.buckets(&all, w.Confidence, lost)
+	w.Buckets, w.NoValue = s.buckets(&all, w.Confidence, lost, d, len(s.strata))
 
 	// Hiding only the thin stratum would not do: it is the total less the others.
 	if len(s.strata) > 1 && s.thin == 0 {
 		for i, label := range s.query.StratumLabels() {
 			stratum := Stratum{Label: label, S: rate(newest[i].s), Answers: s.strata[i].answers}
-			stratum.Buckets, stratum.NoValue = s.buckets(&s.strata[i], w.Confidence, lost)
+			stratum.Buckets, stratum.NoValue = s.buckets(&s.strata[i], w.Confidence, lost, d, i)
 			w.Strata = append(w.Strata, stratum)
 		}
 	}
 	return w
 }
 
-func (s *Sum) buckets(t *terms, confidence, lost float64) (buckets []Bucket, noValue *Bucket) {
+func (s *Sum) buckets(t *terms, confidence, lost float64, d *draw, stratum int) (buckets []Bucket, noValue *Bucket) {
 	if t.answers == 0 {
 		return []Bucket{}, nil
 	}
-	buckets = t.estimates(confidence, lost, s.query.Invert)
+	buckets = t.estimates(confidence, lost, s.query.Invert, d, stratum)
 	labels := s.query.Labels()
 	for i, label := range labels {
 		buckets[i].Label = label
