@@ -38,6 +38,7 @@ func Example_embeddedClient() {
 		name     = "warmth"
 		sql      = "SELECT avg(celsius) FROM readings"
 		every    = "1s"
+		duration = "20s"
 		lookback = "1m"
 		buckets  = ["(-inf, 18)", "[18, inf)"]`)))))
 	for window, err := range asker.Watch(ctx, "warmth", analyst.WatchOptions{}) {

@@ -9,6 +9,7 @@ import (
 
 	"privapprox/cmd/privapprox/internal/display"
 	"privapprox/node"
+	"privapprox/protocol/plan"
 	"privapprox/protocol/wire"
 )
 
@@ -38,7 +39,7 @@ func querySubmitCommand(dir *string) *cobra.Command {
 	}
 	asJSON := jsonFlag(command)
 	command.RunE = func(command *cobra.Command, args []string) error {
-		planned, err := planQuery(args[0])
+		planned, err := planQuery(args[0], plan.Fleet{MinBatch: 1}) // the aggregator knows the real one
 		if err != nil {
 			return err
 		}

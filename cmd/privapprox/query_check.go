@@ -4,14 +4,12 @@ import (
 	"fmt"
 	"io"
 	"math"
-	"slices"
 
 	"github.com/spf13/cobra"
 
 	"privapprox/cmd/privapprox/internal/display"
 	"privapprox/protocol/estimate"
 	"privapprox/protocol/fleet"
-	"privapprox/protocol/mechanism"
 	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
 	"privapprox/protocol/wire"
@@ -27,18 +25,20 @@ func queryCheckCommand() *cobra.Command {
 	}
 	asJSON := jsonFlag(command)
 	command.RunE = func(command *cobra.Command, args []string) error {
-		planned, err := planQuery(args[0])
+		planned, err := planQuery(args[0], plan.Fleet{})
 		if err != nil {
 			return err
 		}
-		defaults := client.DefaultPolicy()
-		defer planned.warn(command.ErrOrStderr(), "the default policy",
-			fleet.SuggestedPolicy{MaxEpsilonPerAnswer: defaults.MaxEpsilonPerAnswer, MaxEpsilonPerDay: defaults.MaxEpsilonPerDay})
+		defer planned.warn(command.ErrOrStderr(), "the default policy", defaultCaps())
 		if *asJSON {
 			return printJSON(command.OutOrStdout(), planned)
 		}
-		draft := &wire.QueryStatus{Query: planned.Query, Plan: &plan.Plan{Mechanism: planned.params, S: planned.rates}, Epsilon: planned.randomizer.Epsilon()}
+		draft := &wire.QueryStatus{Query: planned.Query, Plan: &plan.Plan{Mechanism: planned.proposal.Mechanism, S: planned.proposal.S}, Epsilon: planned.proposal.Randomizer.Epsilon()}
 		_, err = fmt.Fprint(command.OutOrStdout(), display.QueryChecked(draft, planned.Privacy))
+		if planned.lacksSize() {
+			tell(command, "This budget's sampling rate depends on the fleet's size. To see it:")
+			suggest(command, "plan %s --devices N", args[0])
+		}
 		return err
 	}
 	return command
@@ -51,26 +51,8 @@ type plannedQuery struct {
 	Plan    estimate.Plan    `json:"plan"`
 	Privacy estimate.Privacy `json:"privacy"`
 
-	params     mechanism.Params
-	rates      []mechanism.Prob
-	randomizer *mechanism.Mechanism
-}
-
-func planQuery(path string) (*plannedQuery, error) {
-	q, err := readQuery(path)
-	if err != nil {
-		return nil, err
-	}
-	p := &plannedQuery{Name: q.Name, Query: q}
-	proposal, err := plan.Propose(q, plan.Fleet{Devices: []float64{float64(q.Population)}})
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
-	}
-	p.params, p.rates, p.randomizer = proposal.Mechanism, proposal.S, proposal.Randomizer
-	s := slices.Max(p.rates).Float()
-	p.Plan = estimate.Plan{Revision: 1, Mechanism: p.params.Kind, S: math.Round(s*1e9) / 1e9}
-	p.Privacy = estimate.PrivacyOf(q, p.randomizer, s, 0)
-	return p, nil
+	proposal *plan.Proposal
+	devices  float64 // 0 if unknown
 }
 
 // warn says if devices with the default policy under these caps would refuse the
@@ -78,18 +60,23 @@ func planQuery(path string) (*plannedQuery, error) {
 func (p *plannedQuery) warn(w io.Writer, policyName string, caps fleet.SuggestedPolicy) {
 	policy := client.DefaultPolicy()
 	policy.MaxEpsilonPerAnswer, policy.MaxEpsilonPerDay = caps.MaxEpsilonPerAnswer, caps.MaxEpsilonPerDay
-	if err := policy.Permits(p.Query, p.randomizer); err != nil {
+	if err := policy.Permits(p.Query, p.proposal.Randomizer); err != nil {
 		fmt.Fprint(w, display.Wrap(fmt.Sprintf("Warning: a device with %s will refuse this query: %v.", policyName, err)))
 		return
 	}
-	epochs := p.Query.EpochsPerDay()
-	if p.Query.Duration != 0 {
-		epochs = min(epochs, math.Ceil(float64(p.Query.Duration)/float64(p.Query.Every)))
+	if p.lacksSize() {
+		return
 	}
-	affordable := math.Floor(math.Round(caps.MaxEpsilonPerDay*1e6) / float64(p.randomizer.MicroEpsilon()))
-	if asked := math.Round(epochs * p.Plan.S); asked > affordable {
+	affordable := math.Floor(math.Round(caps.MaxEpsilonPerDay*1e6) / float64(p.proposal.Randomizer.MicroEpsilon()))
+	if asked := math.Round(plan.DailyEpsilon(p.Query, 1, p.Plan.S)); asked > affordable {
 		fmt.Fprint(w, display.Wrap(fmt.Sprintf("Warning: a device with %s (max_epsilon_per_day = %g) stops after %s in a day, "+
 			"and this query asks for about %s. Use a longer every, a shorter duration or a lower epsilon.",
 			policyName, caps.MaxEpsilonPerDay, display.Count(int64(affordable), "answer", "answers"), display.Number(asked))))
 	}
+}
+
+// lacksSize reports whether the sampling rate depends on a fleet size that is not known.
+func (p *plannedQuery) lacksSize() bool {
+	b := p.Query.Budget
+	return p.devices == 0 && (b.Error != 0 || b.Answers != 0 || b.Bytes != 0)
 }

@@ -10,7 +10,7 @@ import (
 func TestAQueryFromSubmitToStop(t *testing.T) {
 	t.Parallel()
 	s := newShell(t)
-	s.servers("--max-epsilon-per-answer 1")
+	s.servers("--max-epsilon-per-answer 1 --max-epsilon-per-day 1e6")
 	for _, folder := range []string{"aggregator", "proxy1", "proxy2", "proxy3"} {
 		s.node(folder)
 	}

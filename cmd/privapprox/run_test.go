@@ -83,7 +83,7 @@ func TestAProxyOperatorSeesEachState(t *testing.T) {
 func TestStatusAndDoctorFollowAQuery(t *testing.T) {
 	t.Parallel()
 	s := newShell(t)
-	s.servers("")
+	s.servers("--max-epsilon-per-day 1e6")
 	s.client("meter", 1)
 	s.write("q.toml", "name = 'use'\nsql = 'SELECT sum(kwh) FROM readings'\nevery = '2s'\nbuckets = ['[0, 1]', '(1, inf)']\n")
 	port := freePort(t)

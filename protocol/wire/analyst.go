@@ -107,6 +107,9 @@ type QueryStatus struct {
 	NextEpoch query.Epoch `json:"next_epoch"`
 	// LastAnswers counts the valid answers of the epoch before it.
 	LastAnswers int64 `json:"last_answers"`
+	// FractionError is the widest bucket's, over a window that ends with that
+	// epoch; 0 if there is none yet.
+	FractionError float64 `json:"fraction_error"`
 	// Note explains a state that needs attention.
 	Note string `json:"note,omitempty"`
 }

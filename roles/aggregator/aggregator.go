@@ -58,6 +58,8 @@ type Aggregator struct {
 
 	mu      sync.Mutex
 	queries []*liveQuery // in the order of submission, ended ones too
+	// throughput is the answers a second that recent joins have managed.
+	throughput float64
 }
 
 // Start runs an aggregator until Close.

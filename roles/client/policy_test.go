@@ -37,11 +37,11 @@ func TestPolicyPermits(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	params, _, err := plan.Choose(q)
+	proposal, err := plan.Propose(q, plan.Fleet{})
 	if err != nil {
 		t.Fatal(err)
 	}
-	m, err := mechanism.New(params, len(q.Buckets), q.MaxBuckets)
+	m, err := mechanism.New(proposal.Mechanism, len(q.Buckets), q.MaxBuckets)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -1,0 +1,89 @@
+package display
+
+import (
+	"fmt"
+	"slices"
+
+	"privapprox/protocol/estimate"
+	"privapprox/protocol/mechanism"
+	"privapprox/protocol/plan"
+	"privapprox/protocol/query"
+)
+
+// Plan explains a proposal in plain words.
+func Plan(q *query.Query, devices float64, p *plan.Proposal, privacy estimate.Privacy) string {
+	s := slices.Max(p.S).Float()
+	sampling := fmt.Sprintf("%.3g%% of %s devices answer each epoch, %s.", 100*p.Answers/devices, Number(devices), samplingReason(q, p))
+	if q.Strata != nil && len(q.Strata.S) == 0 && p.Limit != plan.LimitByHand {
+		sampling += " The strata are taken to be of one size; on a fleet, a small one's rate is raised once results show it."
+	}
+	accuracy := fmt.Sprintf("Each bucket's fraction is within ±%.2g percentage points in a window of %s, at %s confidence, whatever the distribution.",
+		100*p.FractionError, q.Window, Percent(q.Budget.Confidence))
+	if q.Budget.Error != 0 {
+		accuracy += " The aggregator adjusts the sampling to stay on target."
+	}
+	cost := Meaning(privacy.Epsilon) + fmt.Sprintf(" A device expects to spend ε = %s a day, and at most %s.",
+		Epsilon(plan.DailyEpsilon(q, privacy.Epsilon, s)), Epsilon(plan.DailyEpsilon(q, privacy.Epsilon, 1)))
+	if privacy.EpsilonZK != nil {
+		cost += fmt.Sprintf(" The paper's ε_zk is %s; it covers one Yes bit, and assumes that who answered is secret.", Epsilon(*privacy.EpsilonZK))
+	}
+	if privacy.EpsilonShuffled != nil {
+		cost += fmt.Sprintf(" If no operator colludes with the aggregator, an answer hides among about %s honest ones, which gives ε = %s at δ = %g.",
+			Number(privacy.SmallestGroup), Epsilon(*privacy.EpsilonShuffled), privacy.Delta)
+	}
+	return Hang("Query      ", fmt.Sprintf("%s: %s, answered every %s", q.Name, Count(len(q.Buckets), "bucket", "buckets"), q.Every)) +
+		Hang("Mechanism  ", mechanismReason(q, p)) +
+		Hang("Sampling   ", sampling) +
+		Hang("Accuracy   ", accuracy) +
+		Hang("Privacy    ", cost) +
+		Hang("Traffic    ", fmt.Sprintf("%s answers and %s bytes an epoch, from all clients.", Number(p.Answers), Number(p.Bytes))) +
+		Hang("Delay      ", fmt.Sprintf("Proxies seal an epoch %s after its end, and the result follows.", p.Deadlines.Seal))
+}
+
+func mechanismReason(q *query.Query, p *plan.Proposal) string {
+	how := fmt.Sprintf("two-coin: each bit is the truth with p = %.4g, and otherwise 1 with q = %.4g.", p.Mechanism.P.Float(), p.Mechanism.Q.Float())
+	if p.Mechanism.Kind == mechanism.Subset {
+		how = fmt.Sprintf(`subset: a device names %d of the %d values ("no value" is one), and the true one is among them %s of the time.`,
+			p.Mechanism.W, len(q.Buckets)+1, Percent(p.Randomizer.A()))
+	}
+	switch {
+	case q.Parameters != nil:
+		return how + " It is set by hand."
+	case q.Budget.EpsilonZK != 0:
+		return how + " Only two-coin has an ε_zk; these coins have the least noise under both ceilings."
+	case q.MaxBuckets > 1:
+		return how + " Only two-coin lets an answer have several buckets."
+	}
+	return how + " Of the two mechanisms, it has less noise at this ε."
+}
+
+func samplingReason(q *query.Query, p *plan.Proposal) string {
+	switch p.Limit {
+	case plan.LimitByHand:
+		return "as set by hand"
+	case plan.LimitEveryone:
+		return "which is the most accurate"
+	case plan.LimitError:
+		return fmt.Sprintf("the fewest that meet the error target of %g", q.Budget.Error)
+	case plan.LimitMinBatch:
+		return "the fewest that safely clear the minimum batch; the error target needs no more"
+	case plan.LimitEpsilonZK:
+		return "which is the most accurate: under epsilon_zk, sampling more would take more noise"
+	}
+	return fmt.Sprintf("the most that safely stay under budget.%s", p.Limit)
+}
+
+// PlanWarnings says how a proposal's results would disappoint.
+func PlanWarnings(q *query.Query, p *plan.Proposal) (warnings string) {
+	if even := 1 / float64(max(len(q.Buckets), 2)); p.FractionError > even/2 {
+		warnings += Wrap(fmt.Sprintf("Warning: the noise would drown the signal. An average bucket holds %s of the devices, and its error is ±%.0f points. "+
+			"Use a longer window, more ε or fewer buckets.", Percent(even), 100*p.FractionError))
+	}
+	switch {
+	case !p.ClearsMinBatch:
+		warnings += Wrap(fmt.Sprintf("Warning: with about %s answers, epochs can fall under the minimum batch, and those are left out.", Number(p.Answers)))
+	case q.Strata != nil && !p.StrataClear:
+		warnings += Wrap("Warning: a stratum can fall under the minimum batch, and such windows show no figures per stratum.")
+	}
+	return warnings
+}

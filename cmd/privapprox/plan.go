@@ -1,0 +1,130 @@
+package main
+
+import (
+	"fmt"
+	"math"
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"privapprox/cmd/privapprox/internal/display"
+	"privapprox/protocol"
+	"privapprox/protocol/estimate"
+	"privapprox/protocol/fleet"
+	"privapprox/protocol/plan"
+	"privapprox/roles/client"
+)
+
+func planCommand() *cobra.Command {
+	var devices, clients int
+	var f plan.Fleet
+	command := &cobra.Command{
+		Use:   "plan FILE --devices N",
+		Short: "Show the plan that a query's budget gives on a fleet, and why",
+		Long: `Plans a query as an aggregator would before its first result, with no fleet and
+no data. A budget that cannot be met is exit code 2, with what would fix it.`,
+		Example: "  privapprox plan examples/taxi.toml --devices 10000",
+		Args:    cobra.ExactArgs(1),
+	}
+	countFlag(command, &devices, "devices", "devices in the fleet (default: the query's population)")
+	countFlag(command, &clients, "clients", "clients that carry them; gateways save bytes (default: one a device)")
+	countFlag(command, &f.Shares, "shares", "shares that an answer is split into (default 2)")
+	countFlag(command, &f.Proxies, "proxies", "proxies (default 3)")
+	countFlag(command, &f.MinBatch, "min-batch", "fewest answers with which an epoch is published (default 30)")
+	asJSON := jsonFlag(command)
+
+	command.RunE = func(command *cobra.Command, args []string) error {
+		if f.Shares == 1 || f.Shares > fleet.MaxShares {
+			return protocol.Invalidf("an answer is split into 2 to %d shares, not %d", fleet.MaxShares, f.Shares)
+		}
+		if f.Clients = float64(clients); devices > 0 {
+			f.Devices = []float64{float64(devices)}
+		}
+		planned, err := planQuery(args[0], f)
+		if err != nil {
+			return err
+		}
+		if planned.devices == 0 {
+			return protocol.Invalidf("a plan depends on the fleet's size; give --devices N, or population in %s", args[0])
+		}
+		defer planned.warn(command.ErrOrStderr(), "the default policy", defaultCaps())
+		if *asJSON {
+			defer fmt.Fprint(command.ErrOrStderr(), display.PlanWarnings(planned.Query, planned.proposal))
+			return printJSON(command.OutOrStdout(), planned.expectation())
+		}
+		_, err = fmt.Fprint(command.OutOrStdout(), display.Plan(planned.Query, planned.devices, planned.proposal, planned.Privacy),
+			display.PlanWarnings(planned.Query, planned.proposal))
+		return err
+	}
+	return command
+}
+
+func defaultCaps() fleet.SuggestedPolicy {
+	policy := client.DefaultPolicy()
+	return fleet.SuggestedPolicy{MaxEpsilonPerAnswer: policy.MaxEpsilonPerAnswer, MaxEpsilonPerDay: policy.MaxEpsilonPerDay}
+}
+
+// expectation is the JSON of the plan command.
+type expectation struct {
+	Plan          planDetails      `json:"plan"`
+	Privacy       estimate.Privacy `json:"privacy"`
+	Answers       float64          `json:"answers"`
+	Bytes         float64          `json:"bytes"`
+	FractionError float64          `json:"fraction_error"`
+}
+
+type planDetails struct {
+	estimate.Plan
+	P         float64        `json:"p,omitempty"`
+	Q         float64        `json:"q,omitempty"`
+	W         int            `json:"w,omitempty"`
+	A         float64        `json:"a"`
+	B         float64        `json:"b"`
+	Strata    []stratumRate  `json:"strata,omitempty"`
+	Deadlines plan.Deadlines `json:"deadlines"`
+	LimitedBy plan.Limit     `json:"limited_by"`
+}
+
+type stratumRate struct {
+	Label string  `json:"label"`
+	S     float64 `json:"s"`
+}
+
+// decimal undoes the rounding of a probability to 32 bits.
+func decimal(p float64) float64 { return math.Round(p*1e9) / 1e9 }
+
+func (p *plannedQuery) expectation() expectation {
+	proposal := p.proposal
+	details := planDetails{
+		Plan: p.Plan, P: decimal(proposal.Mechanism.P.Float()), Q: decimal(proposal.Mechanism.Q.Float()), W: proposal.Mechanism.W,
+		A: proposal.Randomizer.A(), B: proposal.Randomizer.B(), Deadlines: proposal.Deadlines, LimitedBy: proposal.Limit,
+	}
+	if p.Query.Strata != nil {
+		for i, label := range p.Query.StratumLabels() {
+			details.Strata = append(details.Strata, stratumRate{label, decimal(proposal.S[i].Float())})
+		}
+	}
+	return expectation{details, p.Privacy, math.Round(proposal.Answers), math.Round(proposal.Bytes), proposal.FractionError}
+}
+
+// planQuery reads a query file and plans it. The fleet's size defaults to the
+// query's population, and may stay unknown.
+func planQuery(path string, f plan.Fleet) (*plannedQuery, error) {
+	q, err := readQuery(path)
+	if err != nil {
+		return nil, err
+	}
+	if f.Devices == nil {
+		f.Devices = []float64{float64(q.Population)}
+	}
+	proposal, err := plan.Propose(q, f)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	s := slices.Max(proposal.S).Float()
+	return &plannedQuery{
+		Name: q.Name, Query: q, proposal: proposal, devices: f.Devices[0],
+		Plan:    estimate.Plan{Revision: 1, Mechanism: proposal.Mechanism.Kind, S: decimal(s)},
+		Privacy: estimate.PrivacyOf(q, proposal.Randomizer, s, proposal.SmallestGroup),
+	}, nil
+}
