@@ -79,6 +79,8 @@ func parseConfig(name string, data []byte) (*Config, error) {
 		return nil, file.Errorf("listen", `this node needs an address; write listen = ["0.0.0.0:4100"]`)
 	case !listens && len(config.Listen) > 0:
 		return nil, file.Errorf("listen", "the role %s listens on nothing; delete listen", config.Role)
+	case file.Has("aggregator.retention") && config.Aggregator.Retention == 0:
+		return nil, file.Errorf("aggregator.retention", `aggregator.retention is zero; write a duration such as "365d", or delete the line to keep everything`)
 	case config.MaxConnections < 1:
 		return nil, file.Errorf("max_connections", "max_connections must be 1 or more")
 	}
@@ -117,7 +119,7 @@ func writeConfig(dir string, config Config) error {
 	case RoleProxy:
 		text = append(text, "\n[proxy]\n# max_disk = \"1GiB\"\n# max_bandwidth = \"10MB\" # a second, each way\n"...)
 	case RoleAggregator:
-		text = append(text, "\n[aggregator]\n# close_timeout = \"30s\"\n# wait_limit = \"1d\"\n"...)
+		text = append(text, "\n[aggregator]\n# close_timeout = \"30s\"\n# wait_limit = \"1d\"\n# retention = \"365d\" # the default keeps everything\n"...)
 	}
 	return durable.Create(filepath.Join(dir, configFile), text)
 }

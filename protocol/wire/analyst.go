@@ -55,6 +55,10 @@ type History struct {
 	To   time.Time `json:"to,omitzero"`
 	// Step is the length of each window. The default is one window over the range.
 	Step protocol.Duration `json:"step,omitempty"`
+	// Sample is the fraction of each step's epochs to read. The default is all.
+	Sample float64 `json:"sample,omitempty"`
+	// Within lowers that fraction until reading should take about this long.
+	Within protocol.Duration `json:"within,omitempty"`
 }
 
 // Reply is one part of the answer to a Request.
@@ -64,6 +68,8 @@ type Reply struct {
 	Sync   *Sync            `json:"sync,omitempty"`
 	// After comes with a watch's first reply, and is where the watch starts.
 	After *time.Time `json:"after,omitempty"`
+	// Note says why the windows of a history or watch are not all that was asked for.
+	Note string `json:"note,omitempty"`
 	// Done marks the last reply, which carries the Error if there is one.
 	Done  bool   `json:"done,omitempty"`
 	Error string `json:"error,omitempty"`

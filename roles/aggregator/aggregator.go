@@ -35,6 +35,9 @@ type Config struct {
 	WaitLimit protocol.Duration `toml:"wait_limit"`
 	// MaxRun caps the size of one run. The default is 4 GiB.
 	MaxRun protocol.Size `toml:"max_run"`
+	// Retention is how long closed epochs are kept. The default is for ever. A
+	// running query keeps its latest window whatever this says.
+	Retention protocol.Duration `toml:"retention"`
 }
 
 // Aggregator is a running aggregator.
@@ -92,6 +95,9 @@ func (a *Aggregator) start() (err error) {
 	a.group.Defer(a.env.Directory.Watch(a.closer.Wake))
 	a.group.Loop(a.closer, a.closeDue)
 	a.followManifests()
+	if a.config.Retention > 0 {
+		a.group.Loop(a.env.Clock.Alarm(), a.prune)
+	}
 	a.group.Handle(wire.CatchUpProtocol, a.serveCatchUp)
 	a.group.Handle(wire.RunsProtocol, a.serveRun)
 	a.group.Handle(wire.AnalystProtocol, a.serveAnalyst)

@@ -2,6 +2,7 @@ package aggregator
 
 import (
 	"context"
+	"errors"
 
 	"privapprox/protocol/estimate"
 	"privapprox/protocol/query"
@@ -19,19 +20,37 @@ type slider struct {
 	from, until query.Epoch // the epochs in sum
 }
 
+// window returns a prunedError rather than a window that lacks some of its epochs.
 func (s *slider) window(from, until query.Epoch) (*estimate.Window, error) {
+	oldest, err := s.slide(from, until)
+	if err == nil {
+		err = s.stillKept(oldest)
+	}
+	if err != nil {
+		s.sum = nil
+		if pruned, ok := errors.AsType[*prunedError](err); ok && pruned.kept <= from {
+			// Only epochs that had to leave the sum are gone.
+			return s.window(from, until)
+		}
+		return nil, err
+	}
+	window := s.sum.Window(from, until)
+	return &window, nil
+}
+
+// slide moves the sum, and returns the oldest epoch that it relied on the store for.
+func (s *slider) slide(from, until query.Epoch) (oldest query.Epoch, err error) {
 	if s.sum == nil || from < s.from || from >= s.until || until < s.until {
 		s.sum, s.from, s.until = estimate.NewSum(s.query.ID, s.query.Query), from, from
 	}
 	if err := s.store.Epochs(s.query.ID, s.from, from, s.sum.Remove); err != nil {
-		return nil, err
+		return 0, err
 	}
 	if err := s.store.Epochs(s.query.ID, s.until, until, s.sum.Add); err != nil {
-		return nil, err
+		return 0, err
 	}
-	s.from, s.until = from, until
-	window := s.sum.Window(from, until)
-	return &window, nil
+	oldest, s.from, s.until = s.from, from, until
+	return oldest, nil
 }
 
 // floorTo rounds an epoch down to a multiple of step.
@@ -88,10 +107,16 @@ func (a *Aggregator) watch(ctx context.Context, l *liveQuery, request *wire.Requ
 			return err
 		}
 		window, err := windows.window(from, until)
-		if err != nil {
+		reply := &wire.Reply{Window: window}
+		if pruned, ok := errors.AsType[*prunedError](err); ok {
+			// Go on with the first window that is still whole.
+			q := state.entry.Query
+			reply.Note = prunedNote(q.Query, pruned.kept)
+			until = max(until, floorTo(pruned.kept+query.Epoch(q.WindowEpochs())-1, query.Epoch(q.SlideEpochs())))
+		} else if err != nil {
 			return err
 		}
-		if err := send(&wire.Reply{Window: window}); err != nil {
+		if err := send(reply); err != nil {
 			return err
 		}
 		after = until

@@ -13,8 +13,17 @@ var errEnough = errors.New("the caller has stopped ranging")
 
 // History yields windows over a past range of a query, which may have ended.
 func (a *Analyst) History(ctx context.Context, name string, h wire.History) iter.Seq2[*estimate.Window, error] {
+	return a.ExplainedHistory(ctx, name, h, func(string) {})
+}
+
+// ExplainedHistory is History, and calls explain with a sentence wherever the
+// range was rounded or cut, or has nothing in it.
+func (a *Analyst) ExplainedHistory(ctx context.Context, name string, h wire.History, explain func(note string)) iter.Seq2[*estimate.Window, error] {
 	return func(yield func(*estimate.Window, error) bool) {
 		err := a.call(ctx, &wire.Request{Op: wire.OpHistory, Name: name, History: &h}, func(reply *wire.Reply) error {
+			if reply.Note != "" {
+				explain(reply.Note)
+			}
 			if reply.Window != nil && !yield(reply.Window, nil) {
 				return errEnough
 			}

@@ -16,7 +16,7 @@ import (
 // CSVHeader starts the CSV of q's windows. Excel reads UTF-8 only after a byte
 // order mark, which trips up many scripts, so only labels that need one get it.
 func CSVHeader(q *query.Query) string {
-	const header = "name,start,end,status,stratum,answers,bucket,count,count_error,fraction,fraction_error,confidence,epsilon\n"
+	const header = "name,start,end,status,stratum,answers,bucket,count,count_error,fraction,fraction_error,confidence,epsilon,relative_error,epochs_sampled\n"
 	labels := q.Name + strings.Join(slices.Concat(q.Labels(), q.StratumLabels()), "")
 	if strings.ContainsFunc(labels, func(r rune) bool { return r > unicode.MaxASCII }) {
 		return "\ufeff" + header
@@ -28,23 +28,31 @@ func CSVHeader(q *query.Query) string {
 // and then of each stratum. Where there is no estimate, one row says so.
 func CSVRows(w *estimate.Window) string {
 	var rows [][]string
+	var sampled string
+	if w.EpochsSampled > 0 {
+		sampled = strconv.Itoa(w.EpochsSampled)
+	}
 	whole := estimate.Stratum{Answers: w.Answers, Buckets: w.Buckets, NoValue: w.NoValue}
 	for _, stratum := range append([]estimate.Stratum{whole}, w.Strata...) {
-		add := func(figures ...string) {
+		add := func(relativeError string, figures ...string) {
 			rows = append(rows, slices.Concat([]string{
 				csvText(w.Name), w.Start.UTC().Format(time.RFC3339Nano), w.End.UTC().Format(time.RFC3339Nano), csvText(w.Status),
 				csvText(stratum.Label), strconv.FormatInt(stratum.Answers, 10),
-			}, figures, []string{csvNumber(w.Confidence), csvNumber(w.Privacy.Epsilon)}))
+			}, figures, []string{csvNumber(w.Confidence), csvNumber(w.Privacy.Epsilon), relativeError, sampled}))
 		}
 		buckets := stratum.Buckets
 		if stratum.NoValue != nil {
 			buckets = append(slices.Clip(buckets), *stratum.NoValue)
 		}
 		for _, b := range buckets {
-			add(csvText(b.Label), csvNumber(b.Count), csvNumber(b.CountError), csvNumber(b.Fraction), csvNumber(b.FractionError))
+			var relativeError string
+			if b.RelativeError != nil {
+				relativeError = csvNumber(*b.RelativeError)
+			}
+			add(relativeError, csvText(b.Label), csvNumber(b.Count), csvNumber(b.CountError), csvNumber(b.Fraction), csvNumber(b.FractionError))
 		}
 		if len(buckets) == 0 {
-			add("", "", "", "", "")
+			add("", "", "", "", "", "")
 		}
 	}
 	var out strings.Builder

@@ -10,7 +10,7 @@ import (
 )
 
 func TestCSVRows(t *testing.T) {
-	buckets := []estimate.Bucket{{Label: "[0, 1]", Count: -2.5, CountError: 4, Fraction: -1e-7, FractionError: 0.1}}
+	buckets := []estimate.Bucket{{Label: "[0, 1]", Count: -2.5, CountError: 4, Fraction: -1e-7, FractionError: 0.1, RelativeError: new(1.6)}}
 	window := estimate.Window{
 		Name: "q", Start: time.Unix(0, 0), End: time.Unix(60, 0), Status: estimate.StatusOK, Answers: 40,
 		Confidence: 0.95, Privacy: estimate.Privacy{Epsilon: 2}, Buckets: buckets, NoValue: &estimate.Bucket{Label: "no value", Count: 1},
@@ -22,13 +22,14 @@ func TestCSVRows(t *testing.T) {
 			t.Errorf("got\n%swant\n%s", got, want)
 		}
 	}
-	check(`ok,,40,"[0, 1]",-2.5,4,-0.0000001,0.1,0.95,2
-ok,,40,no value,1,0,0,0,0.95,2
-ok,'=gas,40,"[0, 1]",-2.5,4,-0.0000001,0.1,0.95,2
-ok,other,0,,,,,,0.95,2
+	check(`ok,,40,"[0, 1]",-2.5,4,-0.0000001,0.1,0.95,2,1.6,
+ok,,40,no value,1,0,0,0,0.95,2,,
+ok,'=gas,40,"[0, 1]",-2.5,4,-0.0000001,0.1,0.95,2,1.6,
+ok,other,0,,,,,,0.95,2,,
 `)
 	window.Status, window.Answers, window.Buckets, window.NoValue, window.Strata = estimate.StatusTooFew, 3, nil, nil, nil
-	check("too_few,,3,,,,,,0.95,2\n")
+	window.EpochsSampled = 12
+	check("too_few,,3,,,,,,0.95,2,,12\n")
 }
 
 func TestALabelIsNeverAFormula(t *testing.T) {

@@ -21,23 +21,27 @@ func Window(w *estimate.Window, q *query.Query) string {
 		facts = append(facts, Number(w.Incomplete)+" incomplete")
 	}
 	out := Wrap(strings.Join(facts, ", "))
+	read := "its"
+	if w.EpochsSampled > 0 {
+		read = "the sample's"
+		out += Hang("  ", fmt.Sprintf("Sampled: %s of its %s epochs were read. Counts and errors are for them all.",
+			Number(int64(w.EpochsSampled)), Number(int64(q.EpochAt(w.End)-q.EpochAt(w.Start)))))
+	}
 	switch {
+	case w.Status == estimate.StatusTooFew && w.EpochsSampled > 0:
+		return out + Hang("  ", "Too few: no sampled epoch reached the minimum batch. A larger sample may find some.")
 	case w.Status == estimate.StatusTooFew:
 		return out + Hang("  ", "Too few: no epoch reached the minimum batch, so there is no result.")
 	case w.EpochsOmitted > 0:
-		out += Hang("  ", fmt.Sprintf("Degraded: %d of its %d epochs had too few answers, and are left out.", w.EpochsOmitted, w.Epochs+w.EpochsOmitted))
+		out += Hang("  ", fmt.Sprintf("Degraded: %d of %s %d epochs had too few answers, and are left out.", w.EpochsOmitted, read, w.Epochs+w.EpochsOmitted))
 	case w.Status == estimate.StatusDegraded:
 		out += Hang("  ", "Degraded: a proxy never sealed its shares.")
 	}
-	heading := "bucket"
-	if q.Invert {
-		heading = "not in"
-	}
-	out += chart(heading, w.Buckets, w.NoValue)
+	out += chart(q.Invert, w.Buckets, w.NoValue)
 	for _, stratum := range w.Strata {
 		if stratum.Answers > 0 {
 			out += Hang("  ", fmt.Sprintf("%s = %s: %s, %s sampled", q.Strata.By, stratum.Label, Count(stratum.Answers, "answer", "answers"), Percent(stratum.S)))
-			out += chart(heading, stratum.Buckets, stratum.NoValue)
+			out += chart(q.Invert, stratum.Buckets, stratum.NoValue)
 		}
 	}
 	if q.Strata != nil && len(w.Strata) == 0 {
@@ -61,22 +65,27 @@ func Span(start, end time.Time) string {
 }
 
 const (
-	longestLabel = 16
-	shortestBar  = 6
+	longestLabel  = 16
+	shortestLabel = 10
+	shortestBar   = 6
 )
 
-func chart(heading string, buckets []estimate.Bucket, noValue *estimate.Bucket) string {
+func chart(inverted bool, buckets []estimate.Bucket, noValue *estimate.Bucket) string {
 	if noValue != nil {
 		buckets = append(slices.Clip(buckets), *noValue)
 	}
-	labels := []string{heading}
-	var fractions, fractionErrors, counts, countErrors, truths []string
+	labels := []string{"bucket"}
+	if inverted {
+		labels[0] = "not in"
+	}
+	var fractions, fractionErrors, counts, countErrors, relativeErrors, truths []string
 	var top float64
 	for _, b := range buckets {
 		labels = append(labels, Clean(b.Label))
 		fractions = append(fractions, fmt.Sprintf("%.1f%%", math.Round(1000*b.Fraction)/10+0))
 		fractionErrors = append(fractionErrors, fmt.Sprintf("%.1f", 100*b.FractionError))
 		counts, countErrors = append(counts, Number(b.Count)), append(countErrors, Number(b.CountError))
+		relativeErrors = append(relativeErrors, relativeError(b))
 		top = max(top, b.Count+b.CountError)
 		if b.Truth != nil {
 			truths = append(truths, Number(*b.Truth)+missMark(b))
@@ -84,6 +93,9 @@ func chart(heading string, buckets []estimate.Bucket, noValue *estimate.Bucket) 
 		}
 	}
 	figures := [][]string{titled("fraction", plusMinus(fractions, fractionErrors)), titled("count", plusMinus(counts, countErrors))}
+	if inverted {
+		figures = append(figures, titled("rel.", relativeErrors))
+	}
 	if truths != nil {
 		figures = append(figures, titled("truth ", truths))
 	}
@@ -92,7 +104,10 @@ func chart(heading string, buckets []estimate.Bucket, noValue *estimate.Bucket) 
 	for _, column := range figures {
 		barWidth -= 2 + widest(column)
 	}
-	barWidth = max(barWidth, shortestBar)
+	if barWidth < shortestBar { // Labels give way first, and then the bar.
+		narrower := max(labelWidth-(shortestBar-barWidth), min(labelWidth, shortestLabel))
+		labelWidth, barWidth = narrower, max(barWidth+labelWidth-narrower, 1)
+	}
 
 	var out strings.Builder
 	for i, label := range labels {
@@ -108,6 +123,20 @@ func chart(heading string, buckets []estimate.Bucket, noValue *estimate.Bucket) 
 		out.WriteString(strings.TrimRight(line, " ") + "\n")
 	}
 	return out.String()
+}
+
+// relativeError is at most five columns wide.
+func relativeError(b estimate.Bucket) string {
+	if b.RelativeError == nil {
+		return "-"
+	}
+	switch percent := 100 * *b.RelativeError; {
+	case percent < 9.995:
+		return fmt.Sprintf("%.2f%%", percent)
+	case percent < 999.5:
+		return fmt.Sprintf("%.0f%%", percent)
+	}
+	return ">999%"
 }
 
 func missMark(b estimate.Bucket) string {

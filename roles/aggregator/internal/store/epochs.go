@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/sha256"
 	"database/sql"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
@@ -103,6 +104,19 @@ func (s *Store) Proxy(id peer.ID) (wire.ProxyStatus, error) {
 
 // Epochs calls f on each closed epoch from from up to, but not including, until.
 func (s *Store) Epochs(id query.ID, from, until query.Epoch, f func(*estimate.Epoch) error) error {
+	return s.eachEpoch(f, `SELECT panes FROM epochs WHERE query = ? AND epoch >= ? AND epoch < ? ORDER BY epoch`, id[:], from, until)
+}
+
+// EpochsAt calls f on each of the listed epochs that is stored, and reads no others.
+func (s *Store) EpochsAt(id query.ID, epochs []query.Epoch, f func(*estimate.Epoch) error) error {
+	list, err := json.Marshal(epochs)
+	if err != nil {
+		return err
+	}
+	return s.eachEpoch(f, `SELECT panes FROM json_each(?) CROSS JOIN epochs ON query = ? AND epoch = value`, string(list), id[:])
+}
+
+func (s *Store) eachEpoch(f func(*estimate.Epoch) error, statement string, args ...any) error {
 	return sqlitefile.Each(s.db, func(row *sql.Rows) error {
 		var panes sql.RawBytes
 		if err := row.Scan(&panes); err != nil {
@@ -113,5 +127,5 @@ func (s *Store) Epochs(id query.ID, from, until query.Epoch, f func(*estimate.Ep
 			return err
 		}
 		return f(&epoch)
-	}, `SELECT panes FROM epochs WHERE query = ? AND epoch >= ? AND epoch < ? ORDER BY epoch`, id[:], from, until)
+	}, statement, args...)
 }
