@@ -38,6 +38,9 @@ func (a *Analyst) Watch(ctx context.Context, name string, options WatchOptions) 
 					// Its name may pass to a newer query, and Last would move on.
 					request.Name, request.After = reply.Query.ID.String(), reply.After
 				}
+				if reply.Note != "" {
+					a.env.Log.Warn(reply.Note)
+				}
 				if reply.Window != nil {
 					end := reply.Window.End
 					if request.After = &end; !yield(reply.Window, nil) {
