@@ -1,0 +1,82 @@
+package display
+
+import (
+	"fmt"
+	"math"
+	"strconv"
+
+	"privapprox/protocol/query"
+	"privapprox/testnet"
+	"privapprox/testnet/paper"
+)
+
+// Simulation is a table of how q did on a file, or else on synthetic data.
+func Simulation(s *testnet.Simulation, q *query.Query, file string) string {
+	data := fmt.Sprintf("%s from %s", Count(s.Devices, "device", "devices"), file)
+	if s.Synthetic {
+		data = "SYNTHETIC: " + Count(s.Devices, "generated smart meter", "generated smart meters")
+	}
+	out := Hang("Data     ", data) + Hang("Query    ", q.Name+": "+q.SQL) +
+		Hang("Plan     ", fmt.Sprintf("%s mechanism, ε = %s an answer; on average %s answers an epoch, and %.1f revisions a run",
+			s.Mechanism, Epsilon(s.Epsilon), Number(s.Answers), s.Revisions)) +
+		Hang("Runs     ", fmt.Sprintf("%s of %s, with seed %d; %s in all", Number(s.Runs), Count(s.Epochs, "epoch", "epochs"), s.Seed, Count(s.Windows, "window", "windows"))) + "\n"
+	if s.Coverage == nil {
+		return out + TooFewWindows(s)
+	}
+	row := func(label string, cells ...string) {
+		out += left(Clean(label), Width-11*len(cells))
+		for _, cell := range cells {
+			out += " " + right(cell, 10)
+		}
+		out += "\n"
+	}
+	row("bucket", "truth", "mean", "rmse", "loss", "coverage")
+	for _, b := range s.Buckets {
+		loss := "-"
+		if b.AccuracyLoss != nil {
+			loss = fmt.Sprintf("%.2f%%", 100**b.AccuracyLoss)
+		}
+		row(b.Label, Number(*b.Truth), Number(*b.Mean), fmt.Sprintf("%.1f", *b.RMSE), loss, fmt.Sprintf("%.1f%%", 100**b.Coverage))
+	}
+	target := ""
+	if q.Budget.Error != 0 {
+		target = fmt.Sprintf(", against a target of ±%g", q.Budget.Error)
+	}
+	return out + "\n" + Wrap(fmt.Sprintf("%s of the intervals held the truth; %s should. A window's widest fraction was ±%.3g on average%s. "+
+		"Counts are of device-epochs in a window. Loss is the mean of |count − truth|/truth, where the truth is not 0.",
+		Percent(*s.Coverage), Percent(q.Budget.Confidence), *s.FractionError, target)) + TooFewWindows(s)
+}
+
+// TooFewWindows says how many of a simulation's windows had no result, if any.
+func TooFewWindows(s *testnet.Simulation) string {
+	if s.TooFew == 0 {
+		return ""
+	}
+	return Wrap(fmt.Sprintf("%s of %s had no result, and are left out: none of their epochs reached the minimum batch. Use more devices, or sample more of them.",
+		Number(s.TooFew), Count(s.Windows, "window", "windows")))
+}
+
+// Figure is a table of one of the paper's experiments.
+func Figure(f paper.Figure) string {
+	out := Wrap(f.Title)
+	for _, part := range [][2]string{{"  Skipped ", f.Skipped}, {"  Method  ", f.Method}, {"  Paper   ", f.Paper}, {"  Values  ", f.YLabel}} {
+		if part[1] != "" {
+			out += Hang(part[0], part[1])
+		}
+	}
+	if len(f.X) == 0 {
+		return out
+	}
+	out += left("  "+f.XLabel, 25)
+	for _, x := range f.X {
+		out += right(strconv.FormatFloat(x, 'f', -1, 64), 7)
+	}
+	for _, series := range f.Series {
+		out += "\n" + left("  "+series.Name, 25)
+		for _, y := range series.Y {
+			decimals := max(4-int(math.Log10(max(y, 1))), 0)
+			out += " " + right(strconv.FormatFloat(y, 'f', decimals, 64), 6)
+		}
+	}
+	return out + "\n"
+}

@@ -1,0 +1,136 @@
+// Package sim takes a fleet's truths through the planner, the mechanism, the
+// minimum batch and the estimator, with no network, shares or clock between them.
+package sim
+
+import (
+	"cmp"
+	"context"
+	"slices"
+
+	"privapprox/protocol/estimate"
+	"privapprox/protocol/mechanism"
+	"privapprox/protocol/plan"
+	"privapprox/protocol/query"
+	"privapprox/testnet/internal/dataset"
+)
+
+// minBatch is a fleet's default.
+const minBatch = 30
+
+// Sim is one query on one fleet. It never changes, so runs can share it.
+type Sim struct {
+	// First is the plan with which every run starts.
+	First *plan.Proposal
+
+	query  *query.Query
+	table  dataset.Table
+	counts []dataset.Counts // by epoch
+	fleet  plan.Fleet
+}
+
+// New plans a checked query. Like an aggregator, it knows at first how many
+// devices there are, but not their strata.
+func New(q *query.Query, table dataset.Table) (*Sim, error) {
+	fleet := plan.Fleet{Devices: []float64{cmp.Or(float64(q.Population), float64(len(table.Strata)))}, MinBatch: minBatch}
+	first, err := plan.Propose(q, fleet)
+	if err != nil {
+		return nil, err
+	}
+	return &Sim{First: first, query: q, table: table, counts: table.Counts(q), fleet: fleet}, nil
+}
+
+// revision is a plan with its mechanism.
+type revision struct {
+	plan.Plan
+	randomizer *mechanism.Mechanism
+}
+
+func revisionOf(p *plan.Proposal, number uint32, from query.Epoch) *revision {
+	return &revision{plan.Plan{Revision: number, From: from, Mechanism: p.Mechanism, S: p.S, Deadlines: p.Deadlines}, p.Randomizer}
+}
+
+// Run replays every epoch once, and returns their tallies. It hands each window
+// to publish, with the truth of the epochs behind its estimates.
+func (s *Sim) Run(ctx context.Context, random *mechanism.Random, publish func(*estimate.Window)) ([]*estimate.Epoch, error) {
+	q, first := s.query, s.table.First
+	current := revisionOf(s.First, 1, first)
+	newest := current
+	epochs, sliding := make([]*estimate.Epoch, 0, len(s.counts)), slider{Sim: s, sum: estimate.NewSum(query.ID{}, q)}
+	var window *estimate.Window
+	for i, truths := range s.table.Truths {
+		if err := ctx.Err(); err != nil {
+			return nil, err
+		}
+		epoch := first + query.Epoch(i)
+		epochs = append(epochs, s.answer(epoch, truths, current, random))
+		// Windows end at multiples of the slide. The last is cut short by the data's end.
+		slide := q.SlideEpochs()
+		early := (slide - int64(epoch+1)%slide) % slide
+		if length := q.WindowEpochs() - early; length > 0 && (early == 0 || len(epochs) == len(s.counts)) {
+			var err error
+			if window, err = sliding.window(epochs, length); err != nil {
+				return nil, err
+			}
+			publish(window)
+		}
+		// The next epoch has begun by the time that this one closes, so what is
+		// decided now takes effect in the one after.
+		current = newest
+		if q.Parameters == nil || q.Strata != nil {
+			if proposal, differs := plan.Revise(q, &newest.Plan, s.fleet, epochs[max(0, len(epochs)-plan.Memory):], window); differs {
+				newest = revisionOf(proposal, newest.Revision+1, epoch+2)
+			}
+		}
+	}
+	return epochs, nil
+}
+
+// answer has every device sample and randomize, and tallies what they send.
+func (s *Sim) answer(epoch query.Epoch, truths []mechanism.Truth, r *revision, random *mechanism.Random) *estimate.Epoch {
+	panes := make([]estimate.Pane, len(r.S))
+	for stratum, rate := range r.S {
+		panes[stratum] = estimate.Pane{Revision: r.Revision, Stratum: stratum, Mechanism: r.Mechanism, S: rate, Ones: make([]int64, r.randomizer.Bits())}
+	}
+	var answer mechanism.Answer
+	for device, truth := range truths {
+		if pane := &panes[s.table.Strata[device]]; random.Chance(pane.S) {
+			r.randomizer.Randomize(&answer, truth, random)
+			r.randomizer.Tally(pane.Ones, answer.Bytes())
+			pane.Answers++
+		}
+	}
+	panes = slices.DeleteFunc(panes, func(pane estimate.Pane) bool { return pane.Answers == 0 })
+	e := &estimate.Epoch{Epoch: epoch, Panes: panes, Revision: r.Revision, Mechanism: r.Mechanism, S: r.S}
+	e.ApplyMinBatch(minBatch)
+	return e
+}
+
+// slider keeps the sum of the epochs with indexes in [from, until).
+type slider struct {
+	*Sim
+	sum         *estimate.Sum
+	from, until int
+}
+
+// window returns the window of a run's latest epochs, up to length of them.
+func (s *slider) window(epochs []*estimate.Epoch, length int64) (*estimate.Window, error) {
+	for ; s.until < len(epochs); s.until++ {
+		if err := s.sum.Add(epochs[s.until]); err != nil {
+			return nil, err
+		}
+	}
+	for ; int64(s.until-s.from) > length; s.from++ {
+		if err := s.sum.Remove(epochs[s.from]); err != nil {
+			return nil, err
+		}
+	}
+	window := s.sum.Window(s.table.First+query.Epoch(s.from), s.table.First+query.Epoch(s.until))
+	var counted []dataset.Counts
+	for i := s.from; i < s.until; i++ {
+		if !epochs[i].Omitted {
+			counted = append(counted, s.counts[i])
+		}
+	}
+	dataset.Total(s.query, counted).Annotate(&window)
+	return &window, nil
+}

@@ -1,0 +1,125 @@
+package testnet
+
+import (
+	"cmp"
+	"context"
+	"math"
+
+	"privapprox/protocol"
+	"privapprox/protocol/mechanism"
+	"privapprox/protocol/query"
+	"privapprox/testnet/internal/dataset"
+	"privapprox/testnet/internal/sim"
+)
+
+// SimulateConfig describes a simulation. Its zero value makes 100 runs of
+// DefaultQuery on the synthetic fleet.
+type SimulateConfig struct {
+	Query *query.Query
+	Data  Data
+	Runs  int
+	// Seed settles the result, whatever the number of cores.
+	Seed uint64
+	// Progress, if set, is called after each run.
+	Progress func(done, total int)
+}
+
+// Simulation is how a query's estimates compare with the truth, averaged over
+// runs and over the windows that had a result. Without one, such averages are nil.
+type Simulation struct {
+	Runs int `json:"runs"`
+	// Coverage is the part of all buckets' count intervals that held the truth.
+	Coverage *float64          `json:"coverage"`
+	Buckets  []SimulatedBucket `json:"buckets"`
+
+	Seed      uint64 `json:"seed"`
+	Synthetic bool   `json:"synthetic"`
+	Devices   int    `json:"devices"`
+	Epochs    int    `json:"epochs"`
+	// Windows is over all runs. TooFew of them had no epoch with the minimum batch.
+	Windows int `json:"windows"`
+	TooFew  int `json:"windows_too_few"`
+	// Mechanism and Epsilon are those of the first plan.
+	Mechanism mechanism.Kind `json:"mechanism"`
+	Epsilon   float64        `json:"epsilon"`
+	// Answers is per epoch, and Revisions per run, beyond the first plan.
+	Answers   float64 `json:"answers"`
+	Revisions float64 `json:"revisions"`
+	// FractionError is the half-width of a window's widest fraction.
+	FractionError *float64 `json:"fraction_error"`
+}
+
+// SimulatedBucket is one bucket's count in a window, in device-epochs.
+type SimulatedBucket struct {
+	Label string   `json:"label"`
+	Truth *float64 `json:"truth"`
+	Mean  *float64 `json:"mean"`
+	RMSE  *float64 `json:"rmse"`
+	// AccuracyLoss is the mean of |count − truth|/truth where the truth is not 0.
+	AccuracyLoss *float64 `json:"accuracy_loss"`
+	Coverage     *float64 `json:"coverage"`
+}
+
+const defaultRuns = 100
+
+// Simulate runs a query many times through the real SQL, buckets, planner,
+// mechanism and estimator, without a network. Bad input, and a budget that
+// cannot be met, give an error that matches protocol.ErrInvalid.
+func Simulate(ctx context.Context, config SimulateConfig) (*Simulation, error) {
+	q, runs := cmp.Or(config.Query, DefaultQuery()).WithDefaults(), cmp.Or(config.Runs, defaultRuns)
+	if runs < 0 {
+		return nil, protocol.Invalidf("the number of runs cannot be negative")
+	}
+	if err := q.Check(); err != nil {
+		return nil, err
+	}
+	options, err := config.Data.options()
+	if err != nil {
+		return nil, err
+	}
+	table, err := dataset.LoadTable(ctx, q, options)
+	if err != nil {
+		return nil, err
+	}
+	s, err := sim.New(q, table)
+	if err != nil {
+		return nil, err
+	}
+	score, err := s.Score(ctx, runs, config.Seed, func(done int) {
+		if config.Progress != nil {
+			config.Progress(done, runs)
+		}
+	})
+	if err != nil {
+		return nil, err
+	}
+	result := &Simulation{
+		Runs: runs, Seed: config.Seed, Synthetic: config.Data.File == "", Devices: len(table.Strata), Epochs: len(table.Truths),
+		Mechanism: s.First.Mechanism.Kind, Epsilon: float64(s.First.Randomizer.MicroEpsilon()) / 1e6,
+	}
+	result.average(q, score)
+	return result, nil
+}
+
+func (s *Simulation) average(q *query.Query, score *sim.Score) {
+	s.Windows, s.TooFew = score.Windows, score.TooFew
+	s.Answers, s.Revisions = float64(score.Answers)/float64(score.Epochs), float64(score.Revisions)/float64(score.Runs)
+	windows, held := float64(score.Windows-score.TooFew), 0.0
+	for i, sums := range score.Buckets {
+		held += sums.Held
+		s.Buckets = append(s.Buckets, SimulatedBucket{
+			Label: q.Buckets[i].Label, Truth: quotient(sums.Truth, windows), Mean: quotient(sums.Count, windows),
+			RMSE:         quotient(math.Sqrt(sums.SquaredError), math.Sqrt(windows)),
+			AccuracyLoss: quotient(sums.Loss, sums.NonZero), Coverage: quotient(sums.Held, windows),
+		})
+	}
+	s.Coverage, s.FractionError = quotient(held, windows*float64(len(s.Buckets))), quotient(score.WidestError, windows)
+}
+
+// quotient is nil where there is nothing to divide by.
+func quotient(sum, n float64) *float64 {
+	if n == 0 {
+		return nil
+	}
+	return new(sum / n)
+}
