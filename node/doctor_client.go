@@ -21,7 +21,7 @@ func (d *doctor) checkClient(ctx context.Context) {
 	}
 	d.fine("policy", "ε at most %g an answer and %g a day", policy.MaxEpsilonPerAnswer, policy.MaxEpsilonPerDay)
 
-	source, queries := readings.Source{Path: d.config.Client.Database, Gateway: gateway}, d.queries()
+	source, queries := d.config.Client.Source(gateway), d.queries()
 	// To a Scope, nil columns would mean all.
 	scope := readings.Scope{Tables: policy.Tables, Columns: append([]string{}, policy.Columns...)}
 	const fix = `load readings with "privapprox import", or correct database in ` + configFile

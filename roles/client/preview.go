@@ -97,7 +97,7 @@ func NewPreview(ctx context.Context, dir string, config Config, q *query.Query, 
 	if err := policy.permitsPlan(q, m, deadlines); err != nil {
 		p.Refused = err.Error()
 	}
-	source := readings.Source{Path: config.Database, Gateway: slots > 1}
+	source := config.Source(slots > 1)
 	if err := p.chooseDevice(ctx, source, policy, snapshot, o.Device); err != nil {
 		return nil, err
 	}

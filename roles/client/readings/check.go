@@ -25,8 +25,8 @@ func (s Source) Check(ctx context.Context, q *query.Query, scope Scope) error {
 		return err
 	}
 	box.Close()
-	db.close()
-	return nil
+	defer db.close()
+	return db.checkTimes(ctx)
 }
 
 // prepare opens the source, and a sandbox with its visible tables. Its errors hold no readings.

@@ -19,7 +19,8 @@ import (
 // A database is a connection to a file of readings. An analyst's SQL never runs on it.
 type database struct {
 	conn   *sqlite3.SQLiteConn
-	tables []sandbox.Table // with all their columns
+	tables []sandbox.Table   // with all their columns
+	mapped map[string]mapped // by table
 }
 
 // connect opens path with the given URI parameters, and reads its schema.
@@ -57,7 +58,15 @@ func (s Source) open(ctx context.Context) (*database, error) {
 	if _, err := os.Stat(s.Path); err != nil {
 		return nil, fmt.Errorf("open the readings: %w", err)
 	}
-	return connect(ctx, s.Path, "mode=ro")
+	db, err := connect(ctx, s.Path, "mode=ro")
+	if err != nil || len(s.Tables) == 0 {
+		return db, err
+	}
+	if err := db.applyMappings(ctx, s.Tables); err != nil {
+		db.close()
+		return nil, err
+	}
+	return db, nil
 }
 
 func (db *database) close() { db.conn.Close() }

@@ -5,8 +5,6 @@ import (
 	"database/sql/driver"
 	"fmt"
 	"time"
-
-	"privapprox/roles/client/internal/sandbox"
 )
 
 // Latest returns the time of a device's newest row in any of tables, or zero if it has none.
@@ -20,7 +18,7 @@ func (s Source) Latest(ctx context.Context, tables []string, device string) (lat
 		if s.whyHidden(table, Scope{Tables: tables}) != "" {
 			continue
 		}
-		sql := "SELECT max(time) FROM " + sandbox.Quote(table.Name) + " WHERE time GLOB '????-??-??T*Z'"
+		sql := "SELECT max(time) FROM " + db.from(table.Name, time.Time{}, time.Time{}) + " WHERE time GLOB '????-??-??T*Z'"
 		var args []driver.Value
 		if hasColumn(table, deviceColumn) {
 			sql, args = sql+" AND "+deviceAsText+" = ?", []driver.Value{device}

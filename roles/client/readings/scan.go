@@ -38,7 +38,7 @@ func (d *deviceRows) tooLarge() bool { return d.rows > maxDeviceRows || d.bytes 
 type scanner struct {
 	db       *database
 	tables   []sandbox.Table
-	from, to string
+	from, to time.Time
 	maxBytes int
 }
 
@@ -47,7 +47,7 @@ func newScanner(db *database, tables []sandbox.Table, q *query.Query, epoch quer
 	if from.Before(scope.Oldest) {
 		from = scope.Oldest
 	}
-	return scanner{db: db, tables: tables, from: bound(from), to: bound(q.End(epoch)), maxBytes: maxScanBytes}
+	return scanner{db: db, tables: tables, from: from, to: q.End(epoch), maxBytes: maxScanBytes}
 }
 
 // scan reads each table once, and groups its rows by device. It returns
@@ -94,7 +94,7 @@ func (s scanner) scan(ctx context.Context, devices []string) ([]deviceRows, erro
 func (s scanner) selectRows(table sandbox.Table, devices []string) (string, []driver.Value) {
 	// A time in another form would compare wrongly, and land in the wrong epoch.
 	where := "time >= ?1 AND time < ?2 AND time GLOB '????-??-??T*Z'"
-	args := []driver.Value{s.from, s.to}
+	args := []driver.Value{bound(s.from), bound(s.to)}
 	owner := deviceAsText
 	if !hasColumn(s.db.table(table.Name), deviceColumn) {
 		// Only a one-device client sees such a table.
@@ -111,7 +111,7 @@ func (s scanner) selectRows(table sandbox.Table, devices []string) (string, []dr
 			"CASE WHEN typeof(%[1]s) IN ('text', 'blob') AND octet_length(%[1]s) > %[2]d THEN zeroblob(%[2]d + 1) ELSE %[1]s END",
 			sandbox.Quote(column.Name), sandbox.MaxRowBytes))
 	}
-	return "SELECT " + strings.Join(columns, ", ") + " FROM " + sandbox.Quote(table.Name) + " WHERE " + where + " ORDER BY time", args
+	return "SELECT " + strings.Join(columns, ", ") + " FROM " + s.db.from(table.Name, s.from, s.to) + " WHERE " + where + " ORDER BY time", args
 }
 
 func rowBytes(row []driver.Value) int {

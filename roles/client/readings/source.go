@@ -39,6 +39,8 @@ type Source struct {
 	// device column is then not visible: its rows would be told once for each
 	// device. A one-device client sees all the rows of such a table.
 	Gateway bool
+	// Tables, if there are any, describe a file in another program's form.
+	Tables []Mapping
 }
 
 // visible returns the tables and columns that the SQL may see.
@@ -87,7 +89,7 @@ func (s Source) Devices(ctx context.Context, tables []string, since time.Time) (
 		if !lists(tables, "*", table.Name) || !hasColumn(table, timeColumn) || !hasColumn(table, deviceColumn) {
 			continue
 		}
-		sql := "SELECT DISTINCT " + deviceAsText + " FROM " + sandbox.Quote(table.Name) + " WHERE device IS NOT NULL"
+		sql := "SELECT DISTINCT " + deviceAsText + " FROM " + db.from(table.Name, since, time.Time{}) + " WHERE device IS NOT NULL"
 		var args []driver.Value
 		if !since.IsZero() {
 			sql, args = sql+" AND time >= ?", []driver.Value{bound(since)}
