@@ -54,8 +54,7 @@ func printJSON[Object any](w io.Writer, object Object) error {
 func dataFlags(command *cobra.Command, data *testnet.Data) {
 	flags := command.Flags()
 	flags.StringVar(&data.File, "data", "", "replay this `FILE` of readings instead of the synthetic fleet")
-	flags.StringVar(&data.Format.DeviceColumn, "device-column", "", "the `COLUMN` that names each row's device (default device)")
-	flags.StringSliceVar(&data.Format.TimeColumns, "time-column", nil, "the `COLUMN` with each row's time (default time)")
+	formatFlags(command, &data.Format)
 	flags.StringVar(&data.Labels, "labels", "", "a `FILE` with the device column and a column for each label")
 	countFlag(command, &data.Devices, "devices", "devices (default: 2,000 synthetic ones, or all in --data)")
 	countFlag(command, &data.Epochs, "epochs", "epochs to replay (default: all)")

@@ -37,6 +37,7 @@ same result.`,
 		progress := display.NewProgress(command.ErrOrStderr())
 		config.Progress = func(done, total int) { progress.Show(fmt.Sprintf("run %d of %d", done, total)) }
 		progress.Show("loading the readings and running the SQL")
+		showLoading(&config.Data.Format, progress, command.ErrOrStderr())
 		result, err := testnet.Simulate(command.Context(), config)
 		progress.Clear()
 		if err != nil {

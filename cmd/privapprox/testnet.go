@@ -60,6 +60,7 @@ func runTestnet(ctx context.Context, config testnet.Config, asJSON bool, stdout,
 	defer progress.Clear()
 	config.Progress = func(done, total int) { progress.Show(fmt.Sprintf("epoch %d of %d", done, total)) }
 	progress.Show("loading the readings and starting the nodes")
+	showLoading(&config.Data.Format, progress, stderr)
 	fleet, err := testnet.Start(ctx, config)
 	if err != nil {
 		return unlessInterrupted(ctx, err)

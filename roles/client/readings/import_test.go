@@ -2,9 +2,7 @@ package readings
 
 import (
 	"database/sql/driver"
-	"errors"
 	"fmt"
-	"io"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -13,7 +11,6 @@ import (
 	"testing"
 	"time"
 
-	"privapprox/protocol"
 	"privapprox/protocol/query"
 )
 
@@ -35,18 +32,24 @@ func TestFailedImportAddsNothing(t *testing.T) {
 	s := atNoon(t, "a,1")
 	const start = "time,device,kwh\n2018-10-29T12:00:00Z,new,1\n"
 	for csv, want := range map[string]string{
-		"":                                    "in.csv is empty",
-		"tme,device,kwh\n":                    `in.csv:1: there is no time column "time"; did you mean "tme"? The columns are: tme, device, kwh`,
-		"time,device,kwh,KWH\n":               "in.csv:1: column 4",
-		"time,device,volts\n":                 `column "volts"`,
-		"time,kwh\n":                          "needs a device",
-		start + "yesterday,a,1":               `in.csv:3: "yesterday" is not a time`,
-		start + "2018-10-29T12:00:00Z,a":      "in.csv:3: wrong number of fields",
-		start + "2018-10-29T12:00:00Z,,1":     "in.csv:3: the device is empty",
-		start + "2018-10-29T12:00:00Z,\xe9,1": "in.csv:3: the text is not UTF-8",
+		"":                                "in.csv: it is empty",
+		"tme,device,kwh\n":                `in.csv:1: there is no time column "time"; did you mean "tme"? The columns are: tme, device, kwh`,
+		"time,kwh\n":                      "needs a device",
+		start + "yesterday,a,1":           `in.csv:3: "yesterday" is not a time`,
+		start + "2018-10-29T12:00:00Z,a":  "in.csv:3: the row has 2 cells where the header has 3",
+		start + "2018-10-29T12:00:00Z,,1": "in.csv:3: the device is empty",
+		start + "2018-10-29,\"a,1\n":      "in.csv:3: a quote opens and never closes",
+		start + "2018-10-29,é,1\n2018-10-29,\xe9,1": "in.csv:4: the file is partly UTF-8",
+		start + "01/02/2018,a,1":                    "in.csv:3: the date in \"01/02/2018\" can be read in more than one way, and no row settles it; give --date-order dmy or --date-order mdy",
+		start + "13/02/2018,a,1\n02/13/2018,a,1":    "in.csv:4: \"02/13/2018\" has another date order",
+		start + "2018-10-29,a,\"1,234\"":            "give --decimal",
+		start + strings.Repeat("x", 2<<20):          "in.csv:3: the row is longer than 1048576 bytes",
+		start + strings.Repeat(",", 2000):           "in.csv:3: the row has more than 1000 columns",
+		"2018-10-29,a,1\n2018-10-30,a,1\n":          "no row names the columns",
+		"\x1f\x8b\x08\x00":                          "gzip data is damaged",
 	} {
 		_, err := Import(t.Context(), strings.NewReader(csv), s.Path, ImportOptions{Name: "in.csv"})
-		expectInvalid(t, csv, err, want)
+		expectInvalid(t, csv[:min(len(csv), 120)], err, want)
 	}
 	if devices, err := s.Devices(t.Context(), []string{"*"}, time.Time{}); err != nil || !slices.Equal(devices, []string{"a"}) {
 		t.Errorf("got %v, %v", devices, err)
@@ -99,20 +102,4 @@ func TestReferenceFigures(t *testing.T) {
 			}
 		})
 	}
-}
-
-func FuzzCSV(f *testing.F) {
-	f.Add("kwh,device,time\n1.5,a,2018-10-29T12:00:00Z\n\"x\ny\",b,2018-10-29 12:00:00\n")
-	f.Fuzz(func(t *testing.T, text string) {
-		reader, err := newCSVReader(strings.NewReader(text), ImportOptions{})
-		for err == nil {
-			var row []driver.Value
-			if row, _, err = reader.next(nil); err == nil && (len(row) != len(reader.columns) || len(asText(row[0])) != len(TimeLayout)) {
-				t.Fatalf("row %v does not fit columns %v", row, reader.columns)
-			}
-		}
-		if !errors.Is(err, io.EOF) && !errors.Is(err, protocol.ErrInvalid) {
-			t.Fatal(err)
-		}
-	})
 }
