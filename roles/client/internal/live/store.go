@@ -1,0 +1,72 @@
+package live
+
+import (
+	"context"
+	"database/sql/driver"
+	"errors"
+	"sync"
+	"time"
+
+	"privapprox/protocol"
+	"privapprox/roles/client/internal/record"
+	"privapprox/roles/client/internal/table"
+)
+
+// store is the client's own database, shared by its sources.
+type store struct {
+	mu sync.Mutex
+	db *table.DB
+}
+
+func openStore(path string) (*store, error) {
+	// A commit that has begun is finished even while the client stops.
+	db, err := table.Open(context.Background(), path)
+	if err != nil {
+		return nil, err
+	}
+	if !db.Owned() {
+		return nil, errors.Join(protocol.Invalidf("%s is another program's database, and live sources write only to one that privapprox made; "+
+			"in config.toml set database to a new file, or delete [[client.mqtt]] and [client.http]", path), db.Close())
+	}
+	return &store{db: db}, nil
+}
+
+// add commits all of the rows or none. With again, those that the table has
+// already are dropped. A fault of the rows matches protocol.ErrInvalid.
+func (s *store) add(m *mapper, rows []row, again bool) (added int64, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	w, err := s.db.Begin(m.table(), table.Shape{Time: true, Device: m.hasDevice})
+	if err != nil {
+		return 0, err
+	}
+	defer w.Rollback()
+	var values []driver.Value
+	for _, r := range rows {
+		clear(values)
+		for _, f := range r.fields {
+			i, err := w.Column(f.Name)
+			if errors.Is(err, protocol.ErrInvalid) {
+				return 0, &record.Error{Line: r.line, Message: err.Error()}
+			} else if err != nil {
+				return 0, err
+			}
+			if i == len(values) {
+				values = append(values, nil)
+			}
+			values[i] = f.Value
+		}
+		if err := w.Add(r.at, r.device, values); err != nil {
+			return 0, err
+		}
+	}
+	result, err := w.Commit(again)
+	return result.Added, err
+}
+
+func (s *store) deleteBefore(name string, before time.Time) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	_, err := s.db.DeleteBefore(name, before)
+	return err
+}
