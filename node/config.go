@@ -14,6 +14,7 @@ import (
 	"privapprox/protocol/tomlfile"
 	"privapprox/roles/aggregator"
 	"privapprox/roles/client"
+	"privapprox/roles/client/readings"
 	"privapprox/roles/durable"
 	"privapprox/roles/proxy"
 )
@@ -84,11 +85,17 @@ func parseConfig(name string, data []byte) (*Config, error) {
 	case config.MaxConnections < 1:
 		return nil, file.Errorf("max_connections", "max_connections must be 1 or more")
 	}
+	if mistake, ok := errors.AsType[*tomlfile.Error](readings.CheckMappings(config.Client.Tables)); ok {
+		return nil, file.Errorf("client.table"+mistake.Key, "%s", mistake.Message)
+	}
 	if _, err := p2p.Parse(config.Listen); err != nil {
 		return nil, file.Errorf("listen", "%v", err)
 	}
 	if err := checkMetricsAddress(config.Metrics); err != nil {
 		return nil, file.Errorf("metrics", "%v", err)
+	}
+	if err := config.Client.CheckLive(file); err != nil {
+		return nil, err
 	}
 	for _, limit := range []struct {
 		key   string
@@ -116,6 +123,8 @@ func writeConfig(dir string, config Config) error {
 	switch config.Role {
 	case RoleClient:
 		text = fmt.Appendf(text, "\n[client]\ndatabase = %s\n# labels = { heating = \"heat-pump\" }\n", database)
+		text = append(text, "# retention = \"30d\" # in the tables of live sources\n\n# [[client.mqtt]]\n# broker = \"mqtt://127.0.0.1:1883\"\n"+
+			"# topics = [\"meters/+/kwh\"]\n# device_level = 2\n\n# [client.http]\n# listen = \"127.0.0.1:8186\"\n"...)
 	case RoleProxy:
 		text = append(text, "\n[proxy]\n# max_disk = \"1GiB\"\n# max_bandwidth = \"10MB\" # a second, each way\n"...)
 	case RoleAggregator:

@@ -14,6 +14,7 @@ const expiryNotice = 14 * 24 * time.Hour
 
 func (d *doctor) checkClient(ctx context.Context) {
 	gateway := d.checkCertificate()
+	d.checkSources(ctx)
 	policy, err := client.ReadPolicy(d.dir)
 	if err != nil {
 		d.report(Problem, "policy", err.Error(), "correct policy.toml; until then the client answers nothing, and doctor calls no proxy")

@@ -23,6 +23,7 @@ import (
 	"privapprox/protocol/query"
 	"privapprox/protocol/wire"
 	"privapprox/roles"
+	"privapprox/roles/client/internal/live"
 	"privapprox/roles/client/internal/state"
 	"privapprox/roles/client/readings"
 	"privapprox/roles/durable"
@@ -34,8 +35,20 @@ import (
 type Config struct {
 	// Database is the SQLite file of readings.
 	Database string `toml:"database"`
+	// Tables describe a database that another program writes.
+	Tables []readings.Mapping `toml:"table"`
 	// Labels hold for every device that the database's table "labels" does not list.
 	Labels map[string]string `toml:"labels"`
+	// MQTT and HTTP are the live sources, which write to Database.
+	MQTT []MQTTSource `toml:"mqtt"`
+	HTTP *HTTPSource  `toml:"http"`
+	// Retention is how long the tables of live sources keep a row. Zero is 30 days.
+	Retention protocol.Duration `toml:"retention"`
+}
+
+// Source returns where a client with these settings finds its readings.
+func (c Config) Source(gateway bool) readings.Source {
+	return readings.Source{Path: c.Database, Gateway: gateway, Tables: c.Tables}
 }
 
 // Client is a running client.
@@ -43,6 +56,7 @@ type Client struct {
 	env         roles.Env
 	config      Config
 	source      readings.Source
+	live        *live.Sources
 	certificate *certificate
 	state       *state.State
 	roster      *roster
@@ -84,8 +98,11 @@ func Start(env roles.Env, config Config) (*Client, error) {
 		return nil, err
 	}
 	slots := c.certificate.get().Slots
-	c.source = readings.Source{Path: config.Database, Gateway: slots > 1}
+	c.source = config.Source(slots > 1)
 	c.roster = &roster{env: env, state: c.state, source: c.source, slots: slots}
+	if c.live, err = live.Start(env, config.live(slots > 1)); err != nil {
+		return nil, errors.Join(err, c.state.Close())
+	}
 	c.group = link.NewGroup(env)
 	if err := c.start(); err != nil {
 		return nil, errors.Join(err, c.Close())
@@ -146,7 +163,7 @@ func (c *Client) Close() (err error) {
 	c.closing.Do(func() {
 		c.group.Stop()
 		c.senders.close()
-		err = errors.Join(c.state.Save(), c.state.Close())
+		err = errors.Join(c.live.Close(), c.state.Save(), c.state.Close())
 	})
 	return err
 }

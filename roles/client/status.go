@@ -26,6 +26,8 @@ type Status struct {
 	Delivered    int64   `json:"delivered"`
 	// BytesSent is of batches, before libp2p's own framing.
 	BytesSent int64 `json:"bytes_sent"`
+	// Sources are the live ones.
+	Sources []SourceStatus `json:"sources,omitempty"`
 	// TwinSeen is the last sign that another machine runs on this client's invite.
 	TwinSeen time.Time `json:"twin_seen,omitzero"`
 }
@@ -58,6 +60,7 @@ func (c *Client) Status() Status {
 		DevicesWithoutSlot: c.roster.turnedAway.Load(),
 		CertificateExpires: certificate.Expires,
 		EpsilonSpent:       c.EpsilonSpent(),
+		Sources:            c.live.Status(),
 		BytesSent:          c.senders.bytes.Load(),
 	}
 	if certificate.Slots == 1 {

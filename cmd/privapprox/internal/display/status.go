@@ -100,6 +100,9 @@ func (s *statusSheet) client(c *client.Status) {
 	s.row("Devices", "%s in %s; certified until %s", Number(c.Devices), Count(c.Slots, "slot", "slots"), c.CertificateExpires.Format(time.DateOnly))
 	s.row("Answers", "%s since the start, %s delivered", Number(c.Answers), Number(c.Delivered))
 	s.row("Spent", "at most ε = %s a device in the last day", Epsilon(c.EpsilonSpent))
+	for _, source := range c.Sources {
+		s.source(source)
+	}
 	if c.DevicesWithoutSlot > 0 {
 		s.row("Warning", "%s without a slot, and so silent; ask the fleet's owner for more slots", Count(c.DevicesWithoutSlot, "device is", "devices are"))
 	}
@@ -117,6 +120,23 @@ func (s *statusSheet) client(c *client.Status) {
 		default:
 			s.epoch(q.LastEpoch)
 		}
+	}
+}
+
+func (s *statusSheet) source(source client.SourceStatus) {
+	last := ""
+	if source.Readings > 0 {
+		last = ", the last " + s.ago(source.LastReading)
+	}
+	s.row("Source", "%s: %s into %s since the start%s", source.Name, Count(source.Readings, "reading", "readings"), source.Table, last)
+	if source.Problem != "" {
+		s.row("", "not working: %s", source.Problem)
+	}
+	if source.Refused > 0 {
+		s.row("", "%s refused; the last: %s", Number(source.Refused), source.Refusal)
+	}
+	if source.RetentionProblem != "" {
+		s.row("", "cannot delete old readings: %s", source.RetentionProblem)
 	}
 }
 

@@ -1,0 +1,35 @@
+package client
+
+import (
+	"privapprox/protocol/tomlfile"
+	"privapprox/roles/client/internal/live"
+)
+
+type (
+	// MQTTSource is a subscription whose messages become readings. A relative
+	// path in it starts from the state folder.
+	MQTTSource = live.MQTT
+	// HTTPSource is an endpoint that takes readings.
+	HTTPSource = live.HTTP
+	// SourceMapping says how a live source's payloads become rows.
+	SourceMapping = live.Mapping
+	// SourceStatus is a live source's state. It depends on the readings, so it
+	// must reach neither a log nor a metric.
+	SourceStatus = live.Status
+)
+
+func (c Config) live(gateway bool) live.Config {
+	return live.Config{Database: c.Database, Gateway: gateway, MQTT: c.MQTT, HTTP: c.HTTP, Retention: c.Retention.Std()}
+}
+
+// CheckLive reports the first mistake in the live sources, at its line in the
+// file whose table "client" c was read from.
+func (c Config) CheckLive(file *tomlfile.File) error {
+	if file.Has("client.retention") && c.Retention <= 0 {
+		return file.Errorf("client.retention", `client.retention would keep nothing; write a duration such as "30d"`)
+	}
+	if bad := c.live(false).Check(); bad != nil {
+		return file.Errorf("client."+bad.Key, "%s", bad.Message)
+	}
+	return nil
+}
