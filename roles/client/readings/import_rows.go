@@ -208,7 +208,7 @@ func (m *importer) csvRows(in io.Reader) rowReader {
 			row.cells = append(row.cells, importCell{text: cell})
 		}
 		if err == nil && (len(cells) < needed || len(cells) > len(names)) {
-			return fmt.Sprintf("the row has %d cells where the header has %d; give one for each column, and quote any that holds %q", len(cells), len(names), m.report.Separator), nil
+			return fmt.Sprintf("the header has %[2]d cells, but this row has %[1]d; give one for each column, and quote any that holds %[3]q", len(cells), len(names), m.report.Separator), nil
 		}
 		return "", err
 	}

@@ -36,7 +36,7 @@ func TestFailedImportAddsNothing(t *testing.T) {
 		"tme,device,kwh\n":                `in.csv:1: there is no time column "time"; did you mean "tme"? The columns are: tme, device, kwh`,
 		"time,kwh\n":                      "needs a device",
 		start + "yesterday,a,1":           `in.csv:3: "yesterday" is not a time`,
-		start + "2018-10-29T12:00:00Z,a":  "in.csv:3: the row has 2 cells where the header has 3",
+		start + "2018-10-29T12:00:00Z,a":  "in.csv:3: the header has 3 cells, but this row has 2",
 		start + "2018-10-29T12:00:00Z,,1": "in.csv:3: the device is empty",
 		start + "2018-10-29,\"a,1\n":      "in.csv:3: a quote opens and never closes",
 		start + "2018-10-29,é,1\n2018-10-29,\xe9,1": "in.csv:4: the file is partly UTF-8",

@@ -41,10 +41,10 @@ func Missing(text string) bool {
 
 // Examine returns a trimmed text's form.
 func Examine(text string) (f Form) {
-	text, _ = unsigned(text)
+	text, negative := unsigned(text)
 	whole := digits(text)
 	if whole == len(text) && whole > 0 {
-		return Form{Point | Comma, true, whole > 15 || whole > 1 && text[0] == '0'}
+		return Form{Point | Comma, true, !negative && (whole > 15 || whole > 1 && text[0] == '0')}
 	}
 	if fits(text, '.', ",") {
 		f.Marks |= Point
