@@ -1,16 +1,16 @@
 package readings
 
 import (
-	"bytes"
 	"context"
-	"encoding/csv"
+	"database/sql/driver"
+	"errors"
 	"maps"
 	"math"
 	"slices"
-	"strconv"
 	"time"
 
 	"privapprox/protocol"
+	"privapprox/roles/client/internal/table"
 )
 
 // A Reading is one row of measurements.
@@ -18,37 +18,50 @@ type Reading struct {
 	Time time.Time
 	// Device is needed on a gateway alone.
 	Device string
-	// Numbers and Texts hold the values by column. A text is stored as Import
-	// would store it, so "1.5" becomes a number.
+	// Numbers and Texts hold the values by column.
 	Numbers map[string]float64
 	Texts   map[string]string
 }
 
 // Append adds a reading to the table "readings" of the SQLite file at dbPath,
-// beside a running client or without one. The first reading creates the file
-// and sets the table's columns; a later one may leave some out.
-func Append(ctx context.Context, dbPath string, r Reading) error {
+// beside a running client or without one. It makes the file, the table and any
+// column that is new.
+func Append(ctx context.Context, dbPath string, r Reading) (err error) {
 	if r.Time.IsZero() {
 		return protocol.Invalidf("the reading has no time; set its Time")
 	}
-	header, row := []string{timeColumn}, []string{r.Time.UTC().Format(TimeLayout)}
-	if r.Device != "" {
-		header, row = append(header, deviceColumn), append(row, r.Device)
+	values := make(map[string]driver.Value)
+	for name, text := range r.Texts {
+		values[name] = text
 	}
-	for _, name := range slices.Sorted(maps.Keys(r.Numbers)) {
-		number := r.Numbers[name]
+	for name, number := range r.Numbers {
 		if math.IsNaN(number) || math.IsInf(number, 0) {
 			return protocol.Invalidf("the reading's %s is %g; leave out a value that is missing", name, number)
 		}
-		header, row = append(header, name), append(row, strconv.FormatFloat(number, 'g', -1, 64))
+		values[name] = number
 	}
-	for _, name := range slices.Sorted(maps.Keys(r.Texts)) {
-		header, row = append(header, name), append(row, r.Texts[name])
-	}
-	var text bytes.Buffer
-	if err := csv.NewWriter(&text).WriteAll([][]string{header, row}); err != nil {
+	db, err := table.Open(ctx, dbPath)
+	if err != nil {
 		return err
 	}
-	_, err := Import(ctx, &text, dbPath, ImportOptions{Name: "the reading"})
+	defer func() { err = errors.Join(err, db.Close()) }()
+	w, err := db.Begin("readings", table.Shape{Time: true, Device: r.Device != ""})
+	if err != nil {
+		return err
+	}
+	defer w.Rollback()
+	var row []driver.Value
+	for _, name := range slices.Sorted(maps.Keys(values)) {
+		if column, err := w.Column(name); err != nil {
+			return err
+		} else if column != len(row) {
+			return protocol.Invalidf("the reading has two columns named %q, in different letter case", name)
+		}
+		row = append(row, values[name])
+	}
+	if err := w.Add(r.Time, r.Device, row); err != nil {
+		return err
+	}
+	_, err = w.Commit(false)
 	return err
 }

@@ -23,7 +23,7 @@ func TestAppendedReadingsReachTheSQL(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	for _, r := range []Reading{{}, {Time: noon, Numbers: map[string]float64{"kwh": math.NaN()}}, {Time: noon, Numbers: map[string]float64{"volts": 1}}} {
+	for _, r := range []Reading{{}, {Time: noon, Numbers: map[string]float64{"kwh": math.NaN()}}, {Time: noon, Numbers: map[string]float64{"kwh": 1, "KWH": 2}}} {
 		if err := Append(t.Context(), source.Path, r); !errors.Is(err, protocol.ErrInvalid) {
 			t.Errorf("appending %v: %v, want it refused", r, err)
 		}

@@ -16,10 +16,11 @@ import (
 	"time"
 
 	"privapprox/roles/client/internal/sandbox"
+	"privapprox/roles/client/internal/table"
 )
 
-// TimeLayout is the form of the time column, in UTC. Such texts sort in time order.
-const TimeLayout = "2006-01-02T15:04:05.000Z"
+// TimeLayout is the form of the time column: "2006-01-02T15:04:05.000Z", in UTC.
+const TimeLayout = table.TimeLayout
 
 const (
 	timeColumn   = "time"

@@ -62,7 +62,7 @@ func Load(ctx context.Context, dir string, q *query.Query, o Options) (*Dataset,
 		d.Until = min(d.Until, d.First+query.Epoch((q.Duration+q.Every-1)/q.Every))
 	}
 	if o.LabelsFile != "" {
-		labels := readings.ImportOptions{Table: "labels", DeviceColumn: o.Import.DeviceColumn, NoTime: true}
+		labels := readings.ImportOptions{Table: "labels", DeviceColumn: o.Import.DeviceColumn, Encoding: o.Import.Encoding, NoTime: true}
 		if _, err := d.importFile(ctx, o.LabelsFile, labels); err != nil {
 			return nil, err
 		}
