@@ -189,7 +189,7 @@ func newEnv(dir, keyFile string, config *Config, options Options) (roles.Env, er
 	case RoleProxy:
 		rules.MaxConnections = config.MaxConnections
 		// The role asks for a certificate, and can tell a revoked client why it is refused.
-		rules.Admits = func(peer.ID) bool { return true }
+		rules.Admits, rules.OpenToAll = func(peer.ID) bool { return true }, true
 	case RoleAggregator:
 		rules.MaxConnections = config.MaxConnections
 		rules.Dials = func() []fleet.Member { return nil }

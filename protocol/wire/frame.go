@@ -37,7 +37,9 @@ const (
 	SmallLimit = 4 << 10
 	// BatchLimit bounds a Batch, and an Ack.
 	BatchLimit = 256 << 10
-	// RequestLimit bounds a Request, and a Bulletin in gossip.
+	// GossipLimit bounds a gossipsub message, which any connected peer can send.
+	GossipLimit = 256 << 10
+	// RequestLimit bounds a Request.
 	RequestLimit = 4 << 20
 	// ReplyLimit bounds a CatchUpReply and a Reply.
 	ReplyLimit = 32 << 20

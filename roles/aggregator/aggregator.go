@@ -98,9 +98,9 @@ func (a *Aggregator) start() (err error) {
 	if a.config.Retention > 0 {
 		a.group.Loop(a.env.Clock.Alarm(), a.prune)
 	}
-	a.group.Handle(wire.CatchUpProtocol, a.serveCatchUp)
-	a.group.Handle(wire.RunsProtocol, a.serveRun)
-	a.group.Handle(wire.AnalystProtocol, a.serveAnalyst)
+	a.group.Handle(wire.CatchUpProtocol, link.CatchUpQuota, a.serveCatchUp)
+	a.group.Handle(wire.RunsProtocol, link.Quota{Streams: 4}, a.serveRun)
+	a.group.Handle(wire.AnalystProtocol, link.Quota{Streams: 100}, a.serveAnalyst)
 	return nil
 }
 

@@ -33,6 +33,10 @@ func (a *Aggregator) serveRun(_ context.Context, stream network.Stream) error {
 		a.env.Log.Warn("refused a run over max_run", "proxy", proxy, "shares", header.Records)
 		return errors.New("the run is too large")
 	}
+	if err := a.checkPlausible(header.Records); err != nil {
+		a.env.Log.Warn("refused a run", "proxy", proxy, "reason", err)
+		return err
+	}
 	records := &io.LimitedReader{R: paced, N: header.Records * int64(header.RecordSize)}
 	var ack wire.RunAck
 	if ack.Next, err = a.takeRun(store.Run{Query: header.Query, Epoch: header.Epoch, Proxy: proxy}, header, records); err != nil {
@@ -43,6 +47,22 @@ func (a *Aggregator) serveRun(_ context.Context, stream network.Stream) error {
 		return err
 	}
 	return wire.Write(paced, &ack)
+}
+
+// spareSlots allows for invites that an owner on another machine has not synced.
+const spareSlots = 1 << 20
+
+// checkPlausible keeps one proxy from tying up the join with a run of more
+// shares than the fleet has devices.
+func (a *Aggregator) checkPlausible(shares int64) error {
+	if shares <= spareSlots {
+		return nil
+	}
+	_, slots, err := a.register.Count(nil)
+	if err == nil && shares > slots+spareSlots {
+		err = fmt.Errorf("it has %d shares, but only %d slots are certified", shares, slots)
+	}
+	return err
 }
 
 // takeRun stores a run if its epoch is open and lacks one from this proxy. It

@@ -33,3 +33,15 @@ func (t throttled) Read(b []byte) (int, error) {
 	}
 	return n, err
 }
+
+// A batch in which no share is new is waste: a retry at best. A client gets
+// enough of it to send everything again a few times, and then a trickle.
+const (
+	wastePerSecond = 256 << 10
+	wastePerSlot   = 256
+	leastWaste     = 1 << 10 // what a small batch counts as
+)
+
+func newWasteLimiter(slots uint32) *rate.Limiter {
+	return rate.NewLimiter(wastePerSecond, 8*wastePerSecond+wastePerSlot*int(slots))
+}

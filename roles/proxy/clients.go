@@ -9,6 +9,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"golang.org/x/time/rate"
 
 	"privapprox/protocol"
 	"privapprox/protocol/fleet"
@@ -23,7 +24,23 @@ type clients struct {
 	env roles.Env
 
 	mu        sync.RWMutex
-	certified map[peer.ID]instance
+	certified map[peer.ID]*session
+	// newest is a ring of the latest connections. One that is pushed out of it
+	// without a certificate is closed, which bounds the strangers.
+	newest [maxStrangers]network.Conn
+	turn   int
+}
+
+const (
+	maxStrangers = 1024
+	// strangerTime is how long a peer has to show its certificate.
+	strangerTime = 15 * time.Second
+)
+
+// session is a client's time connected.
+type session struct {
+	instance
+	waste *rate.Limiter
 }
 
 // instance is the run of a client that was last heard from, with its connection.
@@ -35,8 +52,8 @@ type instance struct {
 // watchClients disconnects, until the group stops, the peers that have no
 // business here: revoked ones, and those that show no certificate in time.
 func watchClients(group *link.Group, env roles.Env) *clients {
-	c := &clients{env: env, certified: make(map[peer.ID]instance)}
-	notifiee := &network.NotifyBundle{DisconnectedF: func(n network.Network, conn network.Conn) {
+	c := &clients{env: env, certified: make(map[peer.ID]*session)}
+	notifiee := &network.NotifyBundle{ConnectedF: c.connected, DisconnectedF: func(n network.Network, conn network.Conn) {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		if n.Connectedness(conn.RemotePeer()) != network.Connected {
@@ -50,18 +67,37 @@ func watchClients(group *link.Group, env roles.Env) *clients {
 	group.Defer(env.Directory.Watch(alarm.Wake))
 	group.Loop(alarm, func(context.Context) time.Time {
 		c.dropStrangers()
-		return env.Clock.Now().Add(link.Timeout)
+		return env.Clock.Now().Add(strangerTime)
 	})
 	return c
+}
+
+func (c *clients) connected(_ network.Network, conn network.Conn) {
+	c.mu.Lock()
+	oldest := c.newest[c.turn]
+	c.newest[c.turn], c.turn = conn, (c.turn+1)%maxStrangers
+	c.mu.Unlock()
+	if oldest != nil && c.isStranger(oldest) {
+		_ = oldest.Close()
+	}
+}
+
+func (c *clients) isStranger(conn network.Conn) bool {
+	return conn.Stat().Direction == network.DirInbound && !c.admitted(conn.RemotePeer())
 }
 
 func (c *clients) dropStrangers() {
 	history := c.env.Directory.History()
 	for _, conn := range c.env.Host.Network().Conns() {
-		id := conn.RemotePeer()
-		overdue := !c.admitted(id) && !history.IsAggregator(id) && time.Since(conn.Stat().Opened) > link.Timeout
-		if overdue || history.Revoked(id) {
+		if (c.isStranger(conn) && time.Since(conn.Stat().Opened) > strangerTime) || history.Revoked(conn.RemotePeer()) {
 			_ = conn.Close()
+		}
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for i, conn := range c.newest {
+		if conn != nil && conn.IsClosed() {
+			c.newest[i] = nil // lets its buffers go
 		}
 	}
 }
@@ -78,9 +114,19 @@ func (c *clients) admit(conn network.Conn, signed protocol.Signed) (*fleet.Certi
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if _, known := c.certified[certificate.Client]; !known && !conn.IsClosed() {
-		c.certified[certificate.Client] = instance{}
+		c.certified[certificate.Client] = &session{waste: newWasteLimiter(certificate.Slots)}
 	}
 	return certificate, nil
+}
+
+// wasteOf returns the limiter that all of an admitted client's streams share.
+func (c *clients) wasteOf(certificate *fleet.Certificate) *rate.Limiter {
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	if s := c.certified[certificate.Client]; s != nil {
+		return s.waste
+	}
+	return newWasteLimiter(certificate.Slots) // it has just hung up
 }
 
 func (c *clients) admitted(id peer.ID) bool {
@@ -99,12 +145,14 @@ func (c *clients) count() int {
 // hasTwin reports whether another run of an admitted client is connected too.
 func (c *clients) hasTwin(ctx context.Context, conn network.Conn, name string) bool {
 	c.mu.Lock()
-	other, known := c.certified[conn.RemotePeer()]
-	if known && name != "" && (other.conn == nil || other.conn.IsClosed() || other.name == name) {
-		c.certified[conn.RemotePeer()], other = instance{name, conn}, instance{}
+	var other instance
+	if s := c.certified[conn.RemotePeer()]; s != nil && name != "" {
+		if other = s.instance; other.conn == nil || other.conn.IsClosed() || other.name == name {
+			s.instance, other = instance{name, conn}, instance{}
+		}
 	}
 	c.mu.Unlock()
-	if name == "" || other.conn == nil {
+	if other.conn == nil {
 		return false
 	}
 	// A client that lost power comes back before its old connection times out.

@@ -32,37 +32,44 @@ func (p *Proxy) serveShares(ctx context.Context, stream network.Stream) error {
 	certificate, err := p.clients.admit(stream.Conn(), frame)
 	if err != nil {
 		// The deadline stays: a stranger is told why once, and has no time for more.
-		return p.serveBatch(stream, reader, nil, nil)
+		_, err := p.serveBatch(stream, reader, nil, nil)
+		return err
 	}
 	_ = stream.SetReadDeadline(time.Time{})
 	buffer := make([]byte, idleBuffer)
 	// Only certified clients draw on the cap, so that strangers cannot use it up.
 	var capped io.Reader = throttled{ctx, reader, p.inbound}
-	for {
-		if err := p.serveBatch(stream, capped, certificate, buffer); err != nil {
-			if errors.Is(err, io.EOF) {
-				return nil
-			}
-			return err
+	for waste := p.clients.wasteOf(certificate); err == nil; {
+		var wasted int
+		if wasted, err = p.serveBatch(stream, capped, certificate, buffer); wasted > 0 && err == nil {
+			err = waste.WaitN(ctx, max(wasted, leastWaste))
 		}
 	}
+	if errors.Is(err, io.EOF) {
+		return nil
+	}
+	return err
 }
 
-func (p *Proxy) serveBatch(stream network.Stream, reader io.Reader, certificate *fleet.Certificate, buffer []byte) error {
+// serveBatch answers one batch, and returns its size if none of it was stored.
+func (p *Proxy) serveBatch(stream network.Stream, reader io.Reader, certificate *fleet.Certificate, buffer []byte) (wasted int, err error) {
 	frame, err := wire.ReadFrame(reader, wire.BatchLimit, buffer)
 	if err != nil {
-		return err
+		return 0, err
 	}
 	batch, err := wire.ParseBatch(frame)
 	if err != nil {
-		return err
+		return 0, err
 	}
 	p.batches.Add(1)
 	defer p.batches.Add(-1)
 	ack := wire.Ack{Verdicts: p.take(&batch, certificate), Digest: p.board.Digest()}
 	p.counters.count(ack, batch.Len(), len(frame))
+	if !slices.Contains(ack.Verdicts, wire.Stored) {
+		wasted = len(frame)
+	}
 	_, err = link.Paced{Stream: stream}.Write(ack.AppendFrame(frame[:0]))
-	return err
+	return wasted, err
 }
 
 // take stores a batch, and returns once its verdicts hold on disk.

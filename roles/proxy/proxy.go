@@ -103,8 +103,8 @@ func (p *Proxy) start() (err error) {
 	p.group.Defer(p.board.Changed.Watch(p.courier.Wake))
 	p.group.Loop(p.sealer, p.sealDue)
 	p.group.Loop(p.courier, (&courier{Proxy: p}).deliverDue)
-	p.group.Handle(wire.CatchUpProtocol, p.serveCatchUp)
-	p.group.Handle(wire.SharesProtocol, p.serveShares)
+	p.group.Handle(wire.CatchUpProtocol, link.CatchUpQuota, p.serveCatchUp)
+	p.group.Handle(wire.SharesProtocol, link.Quota{Streams: 4, PerSecond: 10}, p.serveShares)
 	p.follower.Start()
 	return nil
 }

@@ -37,6 +37,8 @@ type Rules struct {
 	Admits func(peer.ID) bool
 	// MaxConnections caps those that come in, handshakes included.
 	MaxConnections int
+	// OpenToAll is set where Admits lets in strangers, who then get less each.
+	OpenToAll bool
 }
 
 const (
@@ -50,7 +52,7 @@ const (
 
 // New returns a host that does not listen yet.
 func New(key crypto.PrivKey, rules Rules) (host.Host, error) {
-	resources, err := newResourceManager(rules.MaxConnections)
+	resources, err := newResourceManager(rules)
 	if err != nil {
 		return nil, err
 	}
@@ -85,14 +87,18 @@ func New(key crypto.PrivKey, rules Rules) (host.Host, error) {
 
 // newResourceManager limits by peer, not by address. libp2p's defaults admit 8
 // connections from one address, which would shut out a fleet behind a NAT.
-func newResourceManager(maxConnections int) (network.ResourceManager, error) {
-	inbound := rcmgr.LimitVal(maxConnections)
-	if maxConnections == 0 {
+func newResourceManager(rules Rules) (network.ResourceManager, error) {
+	inbound := rcmgr.LimitVal(rules.MaxConnections)
+	if rules.MaxConnections == 0 {
 		inbound = rcmgr.BlockAllLimit
+	}
+	perPeer := rcmgr.ResourceLimits{ConnsInbound: connectionsPerPeer, StreamsInbound: streamsPerPeer, Memory: memoryPerPeer}
+	if rules.OpenToAll {
+		perPeer = rcmgr.ResourceLimits{ConnsInbound: connectionsPerPeer / 4, StreamsInbound: streamsPerPeer / 8, Memory: memoryPerPeer / 8}
 	}
 	limits := rcmgr.PartialLimitConfig{
 		System:      rcmgr.ResourceLimits{ConnsInbound: inbound},
-		PeerDefault: rcmgr.ResourceLimits{ConnsInbound: connectionsPerPeer, StreamsInbound: streamsPerPeer, Memory: memoryPerPeer},
+		PeerDefault: perPeer,
 	}
 	anyNumber := func(prefix int) []rcmgr.ConnLimitPerSubnet {
 		return []rcmgr.ConnLimitPerSubnet{{PrefixLength: prefix, ConnCount: math.MaxInt32}}

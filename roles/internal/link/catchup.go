@@ -21,6 +21,8 @@ import (
 func (f *Follower) follow(ctx context.Context, u *upstream) {
 	retry := Backoff{Min: 250 * time.Millisecond, Max: f.options.LongestRetry}
 	quiet := Backoff{Min: 600 * time.Millisecond, Max: f.options.LongestQuiet}
+	// A peer that hangs up after each reply, or keeps announcing news, must not keep this node busy.
+	calls := newPace(f.env.Clock, 1, 30)
 	var due time.Duration // in running time, which a change of the wall clock leaves alone
 	for ctx.Err() == nil {
 		f.mu.Lock()
@@ -31,7 +33,10 @@ func (f *Follower) follow(ctx context.Context, u *upstream) {
 			quiet.Reset()
 			due = min(due, f.env.Clock.Running()+quiet.Next())
 		}
-		if stale || f.env.Clock.Running() >= due {
+		wanted := stale || f.env.Clock.Running() >= due
+		if wanted && !calls.allow() {
+			due = f.env.Clock.Running() + time.Second
+		} else if wanted {
 			if f.env.Host.Network().Connectedness(member.ID) != network.Connected {
 				quiet.Reset()
 			}

@@ -3,6 +3,7 @@ package link
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"time"
 
 	pubsub "github.com/libp2p/go-libp2p-pubsub"
@@ -20,6 +21,8 @@ type GossipOptions struct {
 	// Allow says which peers to gossip with. It must not block.
 	Allow func(peer.ID) bool
 }
+
+var errNoPublisher = errors.New("only an aggregator publishes")
 
 // Gossip spreads bulletins. Only an aggregator's are taken or passed on.
 type Gossip struct{ topic *pubsub.Topic }
@@ -51,7 +54,14 @@ func StartGossip(group *Group, env roles.Env, b *board.Board, options GossipOpti
 	router, err := pubsub.NewGossipSub(group.Context(), env.Host,
 		pubsub.WithGossipSubParams(params),
 		pubsub.WithFloodPublish(true),
-		pubsub.WithMaxMessageSize(wire.RequestLimit),
+		pubsub.WithMaxMessageSize(wire.GossipLimit),
+		// Refusing early spares a proxy the check of a signature for every message of a flood.
+		pubsub.WithAppSpecificRpcInspector(func(from peer.ID, rpc *pubsub.RPC) error {
+			if options.Relay && len(rpc.Publish) > 0 && !env.Directory.History().IsAggregator(from) {
+				return errNoPublisher
+			}
+			return nil
+		}),
 		pubsub.WithSubscriptionFilter(pubsub.NewAllowlistSubscriptionFilter(name)),
 		pubsub.WithPeerFilter(func(id peer.ID, _ string) bool { return options.Allow(id) }),
 		pubsub.WithValidateWorkers(1),
@@ -94,10 +104,12 @@ func StartGossip(group *Group, env roles.Env, b *board.Board, options GossipOpti
 	return &Gossip{topic}, nil
 }
 
-// Publish sends a bulletin to the connected proxies.
+// Publish sends a bulletin to the connected proxies. One that is too large for
+// gossip, as only manifests can be, is left to their next catch-up.
 func (g *Gossip) Publish(ctx context.Context, bulletin *wire.Bulletin) error {
 	data, err := json.Marshal(bulletin)
-	if err != nil {
+	const envelope = 1 << 10 // gossipsub's own fields
+	if err != nil || len(data) > wire.GossipLimit-envelope {
 		return err
 	}
 	return g.topic.Publish(ctx, data)

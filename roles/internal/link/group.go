@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"privapprox/roles"
@@ -88,9 +89,15 @@ func (g *Group) Defer(f func()) {
 }
 
 // Handle serves a protocol until the group stops. The stream is closed after
-// serve returns, or reset if it returns an error.
-func (g *Group) Handle(id protocol.ID, serve func(context.Context, network.Stream) error) {
+// serve returns, or reset if it returns an error or is over the quota.
+func (g *Group) Handle(id protocol.ID, quota Quota, serve func(context.Context, network.Stream) error) {
+	used := &usage{quota: quota, clock: g.env.Clock, peers: make(map[peer.ID]*peerUsage)}
 	g.env.Host.SetStreamHandler(id, func(stream network.Stream) {
+		if !used.enter(stream.Conn().RemotePeer()) {
+			_ = stream.ResetWithError(network.StreamRateLimited)
+			return
+		}
+		defer used.leave(stream.Conn().RemotePeer())
 		if !g.enter() {
 			_ = stream.Reset()
 			return
