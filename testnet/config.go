@@ -46,6 +46,9 @@ type Config struct {
 	Clients int
 	// Proxies defaults to 3, Shares to 2 and MinBatch to 30.
 	Proxies, Shares, MinBatch int
+	// Faults make parts of the fleet fail or misbehave. The devices of each
+	// client fault get a gateway of their own, beyond Clients.
+	Faults []Fault
 	// Log receives the nodes' logs, which are dropped by default.
 	Log *slog.Logger
 	// Progress, if set, is called after each epoch.
@@ -79,7 +82,7 @@ func (c Config) withDefaults() (Config, error) {
 		return c, protocol.Invalidf("%d shares need %d to %d proxies, not %d: one for each share, and fewer than twice as many, "+
 			"or a device could answer twice; change --proxies or --shares", c.Shares, c.Shares, 2*c.Shares-1, c.Proxies)
 	}
-	return c, c.Query.Check()
+	return c, cmp.Or(c.checkFaults(), c.Query.Check())
 }
 
 const (

@@ -1,17 +1,22 @@
 package testnet
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"math"
 	"sync"
 
 	"golang.org/x/sync/errgroup"
 
 	"privapprox/protocol/estimate"
+	"privapprox/protocol/mechanism"
+	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
 	"privapprox/protocol/wire"
 	"privapprox/roles/analyst"
 	"privapprox/testnet/internal/dataset"
+	"privapprox/testnet/internal/rig"
 )
 
 // Summary is how a replay went, as far as it came.
@@ -20,13 +25,16 @@ type Summary struct {
 	// Intervals counts the buckets of all windows, and Held those whose count
 	// was within its error of the truth.
 	Intervals, Held int
-	// Answers counts those that devices sent, and Bytes their batches to all
+	// Answers counts those that honest devices sent, and Bytes their batches to all
 	// proxies, before libp2p's own framing.
 	Answers, Bytes int64
 	// Privacy is that of the last window.
 	Privacy estimate.Privacy
 	// EpsilonSpent is the most that a device's ledger held for any one day.
 	EpsilonSpent float64
+	// Faults says what each did, and Proxies how the aggregator saw each proxy.
+	Faults  []FaultReport
+	Proxies []wire.ProxyStatus
 }
 
 // replay is one call of Run.
@@ -36,24 +44,41 @@ type replay struct {
 	mu      sync.Mutex
 	truths  map[query.Epoch]dataset.Counts
 	summary Summary
+
+	plans      []*plan.Plan // every revision so far, oldest first
+	random     *mechanism.Random
+	restarts   [3]int64   // of clients, proxies and the aggregator
+	restarting sync.Mutex // held while a node is away
 }
 
 // Run replays the data, once. It hands each window to publish as the analyst
 // receives it, with the truth filled in. The summary is valid with an error too.
 func (t *Testnet) Run(ctx context.Context, publish func(*estimate.Window) error) (Summary, error) {
-	r := &replay{Testnet: t, truths: make(map[query.Epoch]dataset.Counts)}
+	r := &replay{Testnet: t, truths: make(map[query.Epoch]dataset.Counts), plans: []*plan.Plan{t.query.Plan}, random: mechanism.NewRandom()}
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return r.runEpochs(ctx) })
 	group.Go(func() error { return r.followWindows(ctx, publish) })
 	err := group.Wait()
-	for _, member := range t.rig.Clients {
-		if member.Node != nil {
-			status := member.Node.Client.Status()
-			r.summary.Answers += status.Answers
-			r.summary.Bytes += status.BytesSent
-		}
+	for _, member := range running(t.rig.Clients) {
+		r.addTraffic(member)
+	}
+	for _, f := range t.setup.Faults {
+		r.summary.Faults = append(r.summary.Faults, r.report(f))
+	}
+	if aggregator := t.rig.Aggregator.Node; aggregator != nil {
+		status, failure := aggregator.Aggregator.Status()
+		r.summary.Proxies, err = status.Proxies, cmp.Or(err, failure)
 	}
 	return r.summary, err
+}
+
+// addTraffic is called as a client's process ends, since its counts end with it.
+func (r *replay) addTraffic(member *rig.Member) {
+	if client := member.Node.Client; client != nil {
+		status := client.Status()
+		r.summary.Answers += status.Answers
+		r.summary.Bytes += status.BytesSent
+	}
 }
 
 func (r *replay) runEpochs(ctx context.Context) error {
@@ -63,10 +88,10 @@ func (r *replay) runEpochs(ctx context.Context) error {
 			return err
 		}
 		r.mu.Lock()
-		r.truths[epoch] = r.data.Count(truths, func(int) bool { return true })
+		r.truths[epoch] = r.data.Count(truths, func(device int) bool { return r.config.conduct(device) != ClientMalformed })
 		r.mu.Unlock()
 
-		if err := r.rig.RunEpoch(ctx, r.query, epoch); err != nil {
+		if err := r.runEpoch(ctx, epoch, truths); err != nil {
 			return err
 		}
 		for _, member := range r.rig.Clients {
@@ -81,8 +106,40 @@ func (r *replay) runEpochs(ctx context.Context) error {
 	return r.rig.Drain(ctx, r.query.ID, r.data.Until)
 }
 
+// runEpoch takes an epoch through its phases, with the faults between them.
+func (r *replay) runEpoch(ctx context.Context, epoch query.Epoch, truths []mechanism.Truth) error {
+	if r.config.has(ProxyDown) && epoch == r.data.First+1 {
+		if err := r.rig.Proxies[len(r.rig.Proxies)-1].Stop(); err != nil {
+			return err
+		}
+	}
+	for phase := rig.Recorded; phase <= rig.Sealed; phase++ {
+		if err := cmp.Or(r.rig.Reach(ctx, r.query, epoch, phase), r.notePlan()); err != nil {
+			return err
+		}
+		if phase == rig.Sent {
+			if err := r.misanswer(ctx, epoch, truths); err != nil {
+				return err
+			}
+		}
+		if err := r.restartSome(ctx); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 func (r *replay) followWindows(ctx context.Context, publish func(*estimate.Window) error) error {
 	for window, err := range r.rig.Analyst.Watch(ctx, r.query.ID.String(), analyst.WatchOptions{Last: math.MaxInt64}) {
+		if errors.Is(err, analyst.ErrUnreachable) && r.config.has(Restart) && r.summary.Windows == 0 && ctx.Err() == nil {
+			// A watch outlasts a restart only once it has reached the aggregator.
+			r.restarting.Lock()
+			_, err = r.rig.Analyst.List(ctx)
+			r.restarting.Unlock()
+			if err == nil {
+				return r.followWindows(ctx, publish)
+			}
+		}
 		if err != nil {
 			return err
 		}
@@ -103,6 +160,8 @@ func (r *replay) followWindows(ctx context.Context, publish func(*estimate.Windo
 func (r *replay) truthOf(ctx context.Context, window *estimate.Window) (dataset.Counts, error) {
 	q, omitted := r.query.Query, make(map[query.Epoch]bool)
 	if window.Epochs > 0 && window.EpochsOmitted > 0 {
+		r.restarting.Lock()
+		defer r.restarting.Unlock()
 		for epoch, err := range r.rig.Analyst.History(ctx, r.query.ID.String(), wire.History{From: window.Start, To: window.End, Step: q.Every}) {
 			if err != nil {
 				return nil, err

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"privapprox/protocol"
 	"privapprox/protocol/mechanism"
@@ -17,6 +18,7 @@ import (
 	"privapprox/protocol/wire"
 	"privapprox/roles/client"
 	"privapprox/testnet/internal/dataset"
+	"privapprox/testnet/internal/fault"
 	"privapprox/testnet/internal/rig"
 )
 
@@ -28,6 +30,9 @@ type Testnet struct {
 	rig    *rig.Rig
 	query  *wire.QueryStatus
 	setup  Setup
+
+	rogueProxies  map[int]*fault.Proxy
+	rogueGateways map[Fault]*rogueGateway
 }
 
 // Setup describes a testnet that has started.
@@ -35,7 +40,9 @@ type Setup struct {
 	Synthetic                                 bool
 	Devices, Clients, Proxies, Shares, Epochs int
 	Query                                     *wire.QueryStatus
-	// Warnings say where real devices would act otherwise.
+	// Faults has each of the Config's once.
+	Faults []Fault
+	// Warnings say where real devices would act otherwise, or errors will mislead.
 	Warnings []string
 }
 
@@ -46,7 +53,7 @@ func Start(ctx context.Context, config Config) (*Testnet, error) {
 	if err != nil {
 		return nil, err
 	}
-	t := &Testnet{config: config}
+	t := &Testnet{config: config, rogueProxies: map[int]*fault.Proxy{}, rogueGateways: map[Fault]*rogueGateway{}}
 	if t.dir, err = os.MkdirTemp("", "privapprox-testnet-"); err != nil {
 		return nil, err
 	}
@@ -65,9 +72,17 @@ func (t *Testnet) start(ctx context.Context) error {
 	if t.data, err = dataset.Load(ctx, t.dir, &q, options); err != nil {
 		return err
 	}
-	clients, err := t.config.clients(len(t.data.Devices))
+	byConduct, err := t.config.divide(len(t.data.Devices))
 	if err != nil {
 		return err
+	}
+	clients, err := t.config.clients(len(byConduct[""]))
+	if err != nil {
+		return err
+	}
+	if q.Population > 0 {
+		// A count stands for the population, so it must leave out what the truth does.
+		q.Population = max(1, q.Population-q.Population*int64(len(byConduct[ClientMalformed]))/int64(len(t.data.Devices)))
 	}
 	fleet := plan.Fleet{
 		Devices: []float64{cmp.Or(float64(q.Population), float64(len(t.data.Devices)))}, Clients: float64(clients),
@@ -80,43 +95,62 @@ func (t *Testnet) start(ctx context.Context) error {
 	}
 	t.rig, err = rig.New(rig.Options{
 		Dir: t.dir, Start: q.Start(t.data.First).Add(-q.Every.Std() / 2), Log: t.config.Log,
-		Operators: rig.Operators(t.config.Proxies), Shares: t.config.Shares, MinBatch: t.config.MinBatch,
+		Operators: rig.Operators(t.config.Proxies), Shares: t.config.Shares, MinBatch: t.config.MinBatch, Prepare: t.corrupt,
 	})
 	if err != nil {
 		return err
 	}
-	if err := t.startClients(ctx, clients); err != nil {
+	if err := t.startClients(ctx, clients, byConduct); err != nil {
 		return err
 	}
 	if t.query, err = t.rig.Submit(ctx, &q); err != nil {
 		return err
 	}
 	t.setup = Setup{
-		Synthetic: t.data.Synthetic, Devices: len(t.data.Devices), Clients: clients, Proxies: t.config.Proxies,
+		Synthetic: t.data.Synthetic, Devices: len(t.data.Devices), Clients: len(t.rig.Clients), Proxies: t.config.Proxies,
 		Shares: t.config.Shares, Epochs: int(epochs), Query: t.query,
+		Faults: slices.DeleteFunc(Faults(), func(f Fault) bool { return !t.config.has(f) }),
 	}
 	t.setup.Warnings, err = defaultPolicyWarnings(t.query)
+	t.setup.Warnings = append(t.setup.Warnings, t.config.faultWarnings()...)
 	return err
 }
 
-// startClients gives each client its own file, with an even part of the devices.
-func (t *Testnet) startClients(ctx context.Context, clients int) error {
-	all := t.data.Devices
+// startClients spreads the honest devices evenly, and gives those of each fault a gateway.
+func (t *Testnet) startClients(ctx context.Context, clients int, byConduct map[Fault][]int) error {
+	honest := byConduct[""]
 	for i := range clients {
-		devices := all[i*len(all)/clients : (i+1)*len(all)/clients]
-		database := filepath.Join(t.dir, fmt.Sprintf("readings-%d.db", i+1))
-		if err := t.data.Extract(ctx, database, devices); err != nil {
-			return err
-		}
-		member, err := t.rig.JoinClient(database, len(devices))
-		if err != nil {
-			return err
-		}
-		if err := member.Start(); err != nil {
+		if _, err := t.joinClient(ctx, honest[i*len(honest)/clients:(i+1)*len(honest)/clients]); err != nil {
 			return err
 		}
 	}
-	return nil
+	for _, f := range Faults() {
+		if devices := byConduct[f]; len(devices) > 0 {
+			member, err := t.joinClient(ctx, devices)
+			if err != nil {
+				return err
+			}
+			gateway, err := fault.Seize(member)
+			if err != nil {
+				return err
+			}
+			t.rogueGateways[f] = &rogueGateway{gateway, devices, fault.Attempts{Verdicts: fault.Verdicts{}}}
+		}
+	}
+	return t.rig.StartAll()
+}
+
+// joinClient gives some devices, by index, a client with its own file.
+func (t *Testnet) joinClient(ctx context.Context, devices []int) (*rig.Member, error) {
+	ids := make([]string, len(devices))
+	for i, device := range devices {
+		ids[i] = t.data.Devices[device]
+	}
+	database := filepath.Join(t.dir, fmt.Sprintf("readings-%d.db", len(t.rig.Clients)+1))
+	if err := t.data.Extract(ctx, database, ids); err != nil {
+		return nil, err
+	}
+	return t.rig.JoinClient(database, len(ids))
 }
 
 func defaultPolicyWarnings(status *wire.QueryStatus) ([]string, error) {

@@ -21,8 +21,18 @@ func testnetCommand() *cobra.Command {
 		Short: "Run a whole fleet on this machine, and compare its results with the truth",
 		Long: `Starts an aggregator, proxies and clients as real libp2p hosts on loopback, and
 replays readings through them as fast as they can answer. With no flags, the
-readings are those of a synthetic fleet of smart meters over one day.`,
+readings are those of a synthetic fleet of smart meters over one day.
+
+Faults, which can be combined:
+  proxy-down        a proxy stops after the first epoch
+  proxy-tamper      a proxy alters a fifth of its shares
+  proxy-drop        a proxy acknowledges a fifth of its shares and drops them
+  proxy-replay      a proxy resends runs, relabels old shares and invents more
+  client-duplicate  a tenth of the devices answer many times
+  client-malformed  a tenth of the devices send malformed answers
+  restart           nodes of every role restart at random`,
 		Example: `  privapprox testnet
+  privapprox testnet --fault proxy-tamper --fault restart
   privapprox testnet --query examples/meters.toml --data meters.csv \
       --device-column household --time-column time`,
 		Args: cobra.NoArgs,
@@ -33,6 +43,7 @@ readings are those of a synthetic fleet of smart meters over one day.`,
 	countFlag(command, &config.Proxies, "proxies", "proxies, each with its own operator (default 3)")
 	countFlag(command, &config.Shares, "shares", "shares that an answer is split into (default 2)")
 	countFlag(command, &config.MinBatch, "min-batch", "fewest answers with which an epoch is published (default 30)")
+	faults := command.Flags().StringSlice("fault", nil, "make part of the fleet fail or misbehave in this `KIND` of way; can be repeated")
 	verbose := command.Flags().Bool("verbose", false, "show the nodes' logs")
 	asJSON := jsonFlag(command)
 	command.Flags().SortFlags = false
@@ -42,6 +53,9 @@ readings are those of a synthetic fleet of smart meters over one day.`,
 			if config.Query, err = readQuery(*queryFile); err != nil {
 				return err
 			}
+		}
+		for _, kind := range *faults {
+			config.Faults = append(config.Faults, testnet.Fault(kind))
 		}
 		if *verbose {
 			config.Log = slog.New(slog.NewTextHandler(command.ErrOrStderr(), nil))

@@ -139,4 +139,7 @@ type ProxyStatus struct {
 	Incomplete int64 `json:"incomplete"`
 	// Late counts the shares of runs that came after their epoch closed.
 	Late int64 `json:"late"`
+	// Suspect is set if its mismatches stand out from those of every other proxy
+	// of its cell. That is evidence, not proof: devices can send bad hashes too.
+	Suspect bool `json:"suspect"`
 }

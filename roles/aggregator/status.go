@@ -29,6 +29,7 @@ func (a *Aggregator) Status() (Status, error) {
 		proxy.Connected = a.env.Host.Network().Connectedness(member.ID) == network.Connected
 		status.Proxies = append(status.Proxies, proxy)
 	}
+	markSuspects(status.Proxies)
 	for _, l := range a.running() {
 		status.Queries = append(status.Queries, *a.queryStatus(l))
 	}

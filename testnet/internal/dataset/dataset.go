@@ -129,6 +129,9 @@ func (d *Dataset) stratify(ctx context.Context) error {
 	return nil
 }
 
+// Stratum returns the stratum of a device, given by index.
+func (d *Dataset) Stratum(device int) int { return d.strata[device] }
+
 // Extract writes some devices' rows and labels to a new file, for their client.
 func (d *Dataset) Extract(ctx context.Context, path string, devices []string) (err error) {
 	db, err := sql.Open("sqlite3", ":memory:")

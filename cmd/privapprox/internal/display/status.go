@@ -171,8 +171,11 @@ func (s *statusSheet) aggregator(a *aggregator.Status) {
 		}
 		s.row("Proxy", "%s: %s, %s", p.Operator, link, last)
 		if p.Runs+p.Missed+p.Late > 0 {
-			s.row("", "%s, %s missed; %s, %s rejected, %s incomplete, %s late", Count(p.Runs, "run", "runs"), Number(p.Missed),
-				Count(p.Shares, "share", "shares"), Number(p.Rejected), Number(p.Incomplete), Number(p.Late))
+			s.row("", "%s, %s missed; %s, %s rejected, %s mismatched, %s incomplete, %s late", Count(p.Runs, "run", "runs"), Number(p.Missed),
+				Count(p.Shares, "share", "shares"), Number(p.Rejected), Number(p.Mismatched), Number(p.Incomplete), Number(p.Late))
+		}
+		if p.Suspect {
+			s.row("Warning", "%s None of them was counted. Ask its operator, or revoke it.", suspicion(p))
 		}
 	}
 	for _, q := range a.Queries {

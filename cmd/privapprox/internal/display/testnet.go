@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strings"
 
 	"privapprox/protocol/wire"
 	"privapprox/testnet"
@@ -15,10 +16,14 @@ func TestnetSetup(s testnet.Setup, file string) string {
 	if s.Synthetic {
 		data = fmt.Sprintf("SYNTHETIC: %s, generated for this demonstration", Count(s.Devices, "smart meter", "smart meters"))
 	}
+	faults := ""
+	if len(s.Faults) > 0 {
+		faults = Hang("Faults   ", strings.Trim(fmt.Sprint(s.Faults), "[]"))
+	}
 	return Hang("Data     ", data) +
 		Hang("Fleet    ", fmt.Sprintf("%s, %d proxies and an aggregator on loopback; %d shares an answer",
 			Count(s.Clients, "client", "clients"), s.Proxies, s.Shares)) +
-		Query(s.Query) +
+		faults + Query(s.Query) +
 		Hang("Chart    ", fmt.Sprintf("█ estimate, ░ its %s interval, │ truth, * truth outside it", Percent(s.Query.Query.Budget.Confidence)))
 }
 
@@ -54,7 +59,31 @@ func TestnetSummary(setup testnet.Setup, s testnet.Summary) string {
 		out += Hang("  Traffic   ", fmt.Sprintf("%.1f bytes an answer, for all %d shares, over %s (before libp2p's own framing).",
 			float64(s.Bytes)/float64(s.Answers), setup.Shares, Count(s.Answers, "answer", "answers")))
 	}
+	for _, f := range s.Faults {
+		out += Hang("  Fault     ", string(f.Fault)+": "+f.Text+".")
+	}
+	if len(s.Faults) > 0 {
+		out += proxyTable(s.Proxies)
+	}
 	return out
+}
+
+// proxyTable shows the proxies as the aggregator sees them, knowing of no fault.
+func proxyTable(proxies []wire.ProxyStatus) string {
+	const row = "  %-10s%-12s %10s %11s %11s %9s %7s\n"
+	out, suspects := fmt.Sprintf(row, "Proxies", "", "shares", "mismatched", "incomplete", "late", "missed"), ""
+	for _, p := range proxies {
+		out += fmt.Sprintf(row, "", p.Operator, Number(p.Shares), Number(p.Mismatched), Number(p.Incomplete), Number(p.Late), Number(p.Missed))
+		if p.Suspect {
+			suspects += Hang("  Suspect   ", suspicion(p))
+		}
+	}
+	return out + suspects
+}
+
+func suspicion(p wire.ProxyStatus) string {
+	return fmt.Sprintf("%s may be altering shares: %s of those checked failed their hash, clearly more than at any other proxy.",
+		p.Operator, Percent(float64(p.Mismatched)/float64(p.Shares-p.Incomplete)))
 }
 
 // Meaning puts a local ε into one plain sentence.

@@ -1,0 +1,101 @@
+package testnet
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"privapprox/protocol"
+	"privapprox/protocol/tomlfile"
+)
+
+// Fault is a way in which part of a testnet fails or misbehaves.
+type Fault string
+
+// The faults. Any can be combined.
+const (
+	// ProxyDown stops the last proxy after the first epoch.
+	ProxyDown Fault = "proxy-down"
+	// ProxyTamper has the first proxy alter a fifth of its shares.
+	ProxyTamper Fault = "proxy-tamper"
+	// ProxyDrop has the second proxy acknowledge a fifth of its shares and drop them.
+	ProxyDrop Fault = "proxy-drop"
+	// ProxyReplay has the first proxy resend runs, relabel old shares and invent new ones.
+	ProxyReplay Fault = "proxy-replay"
+	// ClientDuplicate has a tenth of the devices, each alone, answer many times.
+	ClientDuplicate Fault = "client-duplicate"
+	// ClientMalformed has another tenth send malformed answers. The truth leaves them out.
+	ClientMalformed Fault = "client-malformed"
+	// Restart stops and starts nodes of every role, at random, between the phases of epochs.
+	Restart Fault = "restart"
+)
+
+// Faults returns every Fault.
+func Faults() []Fault {
+	return []Fault{ProxyDown, ProxyTamper, ProxyDrop, ProxyReplay, ClientDuplicate, ClientMalformed, Restart}
+}
+
+// FaultReport says what one fault did.
+type FaultReport struct {
+	Fault Fault
+	// Count is of proxies stopped; shares altered, dropped, or relabelled and
+	// invented; answers beyond a device's first; malformed answers; or restarts.
+	Count int64
+	// Text says it in full.
+	Text string
+}
+
+func (c Config) has(f Fault) bool { return slices.Contains(c.Faults, f) }
+
+func (c Config) checkFaults() error {
+	var names []string
+	for _, f := range Faults() {
+		names = append(names, string(f))
+	}
+	for _, f := range c.Faults {
+		if slices.Contains(names, string(f)) {
+			continue
+		}
+		if nearest := tomlfile.Nearest(string(f), names); nearest != "" {
+			return protocol.Invalidf("there is no fault %q; did you mean %q?", f, nearest)
+		}
+		return protocol.Invalidf("there is no fault %q; use one of %s", f, strings.Join(names, ", "))
+	}
+	if c.has(ProxyDown) && c.Proxies == c.Shares {
+		return protocol.Invalidf("%s needs a proxy to spare, but %d shares need all %d; use --proxies %d",
+			ProxyDown, c.Shares, c.Proxies, c.Shares+1)
+	}
+	return nil
+}
+
+// faultWarnings says where the faults go beyond what the error bars can show.
+func (c Config) faultWarnings() []string {
+	if c.has(ProxyDrop) && c.Shares == 2 && (c.Proxies == 2 || c.has(ProxyDown)) {
+		return []string{fmt.Sprintf("with only two proxies up, shares that one drops look like shares that the other invents: "+
+			"under %s counts will be low and their errors will not show it, though fractions stay unbiased", ProxyDrop)}
+	}
+	return nil
+}
+
+// conduct returns the fault that a device, given by index, takes part in, if any.
+func (c Config) conduct(device int) Fault {
+	switch {
+	case device%10 == 0 && c.has(ClientDuplicate):
+		return ClientDuplicate
+	case device%10 == 1 && c.has(ClientMalformed):
+		return ClientMalformed
+	}
+	return ""
+}
+
+// divide groups the devices' indices by their conduct.
+func (c Config) divide(devices int) (map[Fault][]int, error) {
+	if devices < 10 && (c.has(ClientDuplicate) || c.has(ClientMalformed)) {
+		return nil, protocol.Invalidf("a client fault takes a tenth of the devices, but there are only %d; use 10 or more", devices)
+	}
+	byConduct := make(map[Fault][]int)
+	for device := range devices {
+		byConduct[c.conduct(device)] = append(byConduct[c.conduct(device)], device)
+	}
+	return byConduct, nil
+}
