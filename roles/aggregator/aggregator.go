@@ -10,6 +10,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -55,6 +56,8 @@ type Aggregator struct {
 	progress signal.Signal
 
 	started time.Duration // running time
+	// diskFailing is set from a run that could not be stored until an epoch closes.
+	diskFailing atomic.Bool
 
 	// planning lets one goroutine at a time add a query or a revision.
 	planning sync.Mutex

@@ -128,12 +128,16 @@ func (e *openEpoch) quorum() (at time.Duration, reached bool) {
 func (a *Aggregator) closeEpoch(ctx context.Context, l *liveQuery, epoch *openEpoch) error {
 	began := time.Now()
 	closed, proxies, err := epoch.join(a.store)
+	if err != nil && a.dropDamagedRuns(epoch) {
+		closed, proxies, err = epoch.join(a.store)
+	}
 	if err != nil {
 		return err
 	}
 	if err := a.store.CloseEpoch(l.id, closed, proxies); err != nil {
 		return err
 	}
+	a.diskFailing.Store(false)
 	a.measure(closed.Answers, time.Since(began))
 	a.mu.Lock()
 	delete(l.seals, l.next)

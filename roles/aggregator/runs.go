@@ -41,6 +41,7 @@ func (a *Aggregator) serveRun(_ context.Context, stream network.Stream) error {
 	var ack wire.RunAck
 	if ack.Next, err = a.takeRun(store.Run{Query: header.Query, Epoch: header.Epoch, Proxy: proxy}, header, records); err != nil {
 		ack.Refusal = err.Error()
+		a.noteStoring(err)
 	}
 	// The proxy reads the reply only once it has written everything.
 	if _, err := io.Copy(io.Discard, records); err != nil {
