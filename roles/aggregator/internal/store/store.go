@@ -6,6 +6,7 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"os"
 	"path/filepath"
 
 	"privapprox/protocol"
@@ -45,12 +46,19 @@ type Store struct {
 // Open opens the store in a state folder, making it if need be.
 func Open(dir string) (*Store, error) {
 	runs := filepath.Join(dir, "runs")
-	if err := errors.Join(durable.MakeFolder(runs), durable.Sweep(runs)); err != nil {
-		return nil, err
+	// The folder is made last, so it shows that there was a database. Starting
+	// with a new one would acknowledge and drop the runs of every query.
+	open := format.Create
+	if _, err := os.Stat(runs); err == nil {
+		open = format.Open
 	}
-	db, err := format.Create(filepath.Join(dir, "aggregator.db"))
+	db, err := open(filepath.Join(dir, "aggregator.db"))
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("cannot open the queries and results; if the file is lost, restore it from a backup, "+
+			"or delete it and %s to start with none: %w", runs, err)
+	}
+	if err := errors.Join(durable.MakeFolder(runs), durable.Sweep(runs)); err != nil {
+		return nil, errors.Join(err, db.Close())
 	}
 	return &Store{db: db, runs: runs}, nil
 }
