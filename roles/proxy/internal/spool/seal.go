@@ -3,6 +3,7 @@ package spool
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"os"
@@ -147,7 +148,14 @@ func (s *Spool) send(e epoch, send func(wire.RunHeader, io.Reader) (query.Epoch,
 	if e.memory != nil || h.Records == 0 {
 		return send(h, bytes.NewReader(e.memory))
 	}
-	file, err := os.Open(s.path(e.header.Key, runSuffix))
+	path := s.path(e.header.Key, runSuffix)
+	if info, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) || err == nil && info.Size() < headerSize+h.Records*int64(h.RecordSize) {
+		// Trying again cannot mend it, and would hold up every later run.
+		s.lost(fmt.Errorf("%s: %w: it does not hold its %d shares", path, errDamaged, h.Records))
+		h.Records = 0
+		return send(h, bytes.NewReader(nil))
+	}
+	file, err := os.Open(path)
 	if err != nil {
 		return 0, err
 	}

@@ -37,6 +37,7 @@ var (
 type Spool struct {
 	folder string
 	limit  int64
+	lost   func(error)
 
 	mu     sync.Mutex
 	epochs map[Key]*epoch
@@ -64,7 +65,7 @@ const (
 // Open reads a spool's folder, making it if need be. Damaged files are deleted,
 // and each is reported through lost.
 func Open(folder string, limit int64, lost func(error)) (*Spool, error) {
-	s := &Spool{folder: folder, limit: limit, epochs: make(map[Key]*epoch), next: make(map[query.ID]query.Epoch)}
+	s := &Spool{folder: folder, limit: limit, lost: lost, epochs: make(map[Key]*epoch), next: make(map[query.ID]query.Epoch)}
 	if err := errors.Join(durable.MakeFolder(folder), durable.Sweep(folder)); err != nil {
 		return nil, err
 	}
