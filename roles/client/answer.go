@@ -24,6 +24,11 @@ func (c *Client) runJob(ctx context.Context, alarm roles.Alarm, entry board.Entr
 	}
 	report := EpochReport{Start: entry.Query.Start(epoch)}
 	j, err := c.admit(entry, epoch)
+	// A client that has just started hears of a query from one proxy before the others.
+	for errors.Is(err, errUnconfirmed) && c.env.Clock.Now().Add(j.gap()).Before(j.at(j.plan.Deadlines.SendUntil.Std())) &&
+		alarm.Wait(ctx, c.env.Clock.Now().Add(j.gap()/32)) == nil {
+		j, err = c.admit(entry, epoch)
+	}
 	var p *parcel.Parcel
 	if err == nil {
 		p, err = c.answer(ctx, alarm, j, &report)
