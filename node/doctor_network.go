@@ -29,6 +29,7 @@ func (d *doctor) checkNetwork(ctx context.Context) {
 			d.contacts = append(d.contacts, contact{Member: p})
 		}
 		d.checkProxies(ctx)
+		d.checkMismatches(ctx)
 		d.contacts = nil // none of them told its time
 	case RoleClient:
 		if client.Paused(d.dir) {
@@ -42,6 +43,20 @@ func (d *doctor) checkNetwork(ctx context.Context) {
 		}
 		if d.config.Role == RoleProxy {
 			d.checkOwnAddress(ctx, manifest.Proxies)
+		}
+	}
+}
+
+// checkMismatches passes on a running aggregator's suspicion of a proxy.
+func (d *doctor) checkMismatches(ctx context.Context) {
+	status, err := ReadStatus(ctx, d.dir)
+	if err != nil || status.Aggregator == nil {
+		return
+	}
+	for _, p := range status.Aggregator.Proxies {
+		if p.Suspect {
+			d.report(Warning, "proxy", fmt.Sprintf("the proxy of %s may be altering shares: %d failed their hash, clearly more than at any other", p.Operator, p.Mismatched),
+				"none was counted; ask its operator, or revoke "+p.ID.String())
 		}
 	}
 }

@@ -70,8 +70,8 @@ func TestnetSummary(setup testnet.Setup, s testnet.Summary) string {
 
 // proxyTable shows the proxies as the aggregator sees them, knowing of no fault.
 func proxyTable(proxies []wire.ProxyStatus) string {
-	const row = "  %-10s%-12s %10s %11s %11s %9s %7s\n"
-	out, suspects := fmt.Sprintf(row, "Proxies", "", "shares", "mismatched", "incomplete", "late", "missed"), ""
+	const row = "  %-10s%-12s %10s %11s %11s %7s %12s\n"
+	out, suspects := fmt.Sprintf(row, "Proxies", "", "shares", "mismatched", "incomplete", "late", "runs missed"), ""
 	for _, p := range proxies {
 		out += fmt.Sprintf(row, "", p.Operator, Number(p.Shares), Number(p.Mismatched), Number(p.Incomplete), Number(p.Late), Number(p.Missed))
 		if p.Suspect {
