@@ -127,6 +127,9 @@ func clientState(s *client.Status, manifest *fleet.Manifest, now time.Time) (Sta
 	switch {
 	case s.Paused:
 		return Paused, isPaused
+	// Before the certificate, which a clock that is ahead takes for expired.
+	case len(operators) >= manifest.Shares && clockOff(s.Proxies) != "":
+		return Broken, "its clock is " + clockOff(s.Proxies) + " its proxies', so its answers may be refused; set this machine's clock"
 	case !now.Before(s.CertificateExpires):
 		return Broken, "its certificate has expired; ask the fleet's owner to renew it"
 	case len(operators) < manifest.Shares:
@@ -139,6 +142,24 @@ func clientState(s *client.Status, manifest *fleet.Manifest, now time.Time) (Sta
 		return Idle, "the daily cap is reached"
 	}
 	return Working, ""
+}
+
+// clockOff says how far this node's clock is from the nearest of its connected
+// peers', if over a minute. So one peer with a wrong clock cannot shift the blame.
+func clockOff(links []roles.LinkStatus) string {
+	var skews []time.Duration
+	for _, link := range links {
+		if link.Connected {
+			skews = append(skews, link.Skew)
+		}
+	}
+	switch {
+	case len(skews) > 0 && slices.Min(skews) > time.Minute:
+		return slices.Min(skews).Round(time.Second).String() + " behind"
+	case len(skews) > 0 && slices.Max(skews) < -time.Minute:
+		return slices.Max(skews).Abs().Round(time.Second).String() + " ahead of"
+	}
+	return ""
 }
 
 func silencedByCap(e *client.EpochReport) bool { return e != nil && e.OverCap > 0 && e.Answers == 0 }
@@ -161,6 +182,8 @@ func proxyState(s *proxy.Status, listed bool) (State, string) {
 		return Broken, notListed
 	case !listed:
 		return Idle, "the fleet no longer lists this proxy"
+	case clockOff(s.Aggregators) != "":
+		return Broken, "its clock is " + clockOff(s.Aggregators) + " the aggregator's, so it may refuse shares; check both machines' clocks"
 	case s.DeliveryProblem != "" && s.RunsWaiting > 0:
 		return Broken, "cannot deliver runs: " + s.DeliveryProblem
 	case s.Queries == 0:
