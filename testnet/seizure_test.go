@@ -96,7 +96,7 @@ func (s *seizure) saveMetrics(m *rig.Member) {
 
 func spellings(raw []byte) [][]byte {
 	whole := raw[:len(raw)/3*3] // base64's last characters depend on what follows
-	return [][]byte{raw, hex.AppendEncode(nil, raw), base64.StdEncoding.AppendEncode(nil, whole), []byte(strings.Trim(fmt.Sprint(raw), "[]"))}
+	return [][]byte{raw, hex.AppendEncode(nil, raw), base64.StdEncoding.AppendEncode(nil, whole), []byte(strings.Trim(fmt.Sprintf("%d", raw), "[]"))}
 }
 
 // search returns, by file name, which secrets a server's files hold, for those
