@@ -40,7 +40,9 @@ const (
 // session is a client's time connected.
 type session struct {
 	instance
-	waste *rate.Limiter
+	// probing is set while the instance is asked for a sign of life, and responded once it gave one.
+	probing, responded bool
+	waste              *rate.Limiter
 }
 
 // instance is the run of a client that was last heard from, with its connection.
@@ -143,24 +145,35 @@ func (c *clients) count() int {
 }
 
 // hasTwin reports whether another run of an admitted client is connected too.
-func (c *clients) hasTwin(ctx context.Context, conn network.Conn, name string) bool {
+//
+// A client that lost power comes back before its old connection times out, so
+// that connection is probed first. The client hears the outcome next time.
+func (c *clients) hasTwin(group *link.Group, conn network.Conn, name string) bool {
 	c.mu.Lock()
-	var other instance
-	if s := c.certified[conn.RemotePeer()]; s != nil && name != "" {
-		if other = s.instance; other.conn == nil || other.conn.IsClosed() || other.name == name {
-			s.instance, other = instance{name, conn}, instance{}
-		}
-	}
-	c.mu.Unlock()
-	if other.conn == nil {
+	defer c.mu.Unlock()
+	s := c.certified[conn.RemotePeer()]
+	if s == nil || name == "" {
 		return false
 	}
-	// A client that lost power comes back before its old connection times out.
-	if !responds(ctx, other.conn) {
-		_ = other.conn.Close()
+	first := s.conn
+	if first == nil || first.IsClosed() || s.name == name {
+		s.instance, s.responded = instance{name, conn}, s.responded && first == conn
 		return false
 	}
-	return true
+	if !s.probing && !s.responded {
+		s.probing = group.Go(func(ctx context.Context) {
+			alive := responds(ctx, first)
+			if !alive {
+				_ = first.Close()
+			}
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			s.probing, s.responded = false, alive
+		})
+	}
+	twin := s.responded
+	s.responded = false
+	return twin
 }
 
 // responds opens a stream only to hear libp2p's greeting on it.
@@ -170,6 +183,7 @@ func responds(ctx context.Context, conn network.Conn) bool {
 		return false
 	}
 	defer stream.Reset() //nolint:errcheck // the stream has served its purpose
+	defer context.AfterFunc(ctx, func() { _ = stream.Reset() })()
 	_ = stream.SetDeadline(time.Now().Add(5 * time.Second))
 	if _, err = io.WriteString(stream, "\x13/multistream/1.0.0\n"); err == nil {
 		_, err = stream.Read(make([]byte, 1))
@@ -177,14 +191,14 @@ func responds(ctx context.Context, conn network.Conn) bool {
 	return err == nil
 }
 
-func (p *Proxy) serveCatchUp(ctx context.Context, stream network.Stream) error {
+func (p *Proxy) serveCatchUp(_ context.Context, stream network.Stream) error {
 	return link.ServeCatchUp(stream, p.env.Clock, p.board, func(request *wire.CatchUp, reply *wire.CatchUpReply) error {
 		certificate, err := p.clients.admit(stream.Conn(), request.Certificate)
 		if err != nil {
 			return err
 		}
 		reply.Certificates = p.renewalOf(certificate.Client, request.Certificate)
-		reply.Twin = p.clients.hasTwin(ctx, stream.Conn(), request.Instance)
+		reply.Twin = p.clients.hasTwin(p.group, stream.Conn(), request.Instance)
 		return nil
 	})
 }
