@@ -19,6 +19,8 @@ require (
 	gonum.org/v1/gonum v0.17.0
 )
 
+require github.com/cloudflare/circl v1.6.5
+
 require (
 	filippo.io/bigmod v0.1.1-0.20260103110540-f8a47775ebe5 // indirect
 	filippo.io/keygen v1.0.0 // indirect
