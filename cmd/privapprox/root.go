@@ -43,7 +43,7 @@ PRIVAPPROX_DEVICE_COLUMN. Exit codes: 0 done, 1 failed, 2 wrong usage or input.`
 	}
 	r.SetFlagErrorFunc(suggestFlag)
 	cobra.EnableCommandSorting = false
-	r.addGroup("Try it:", testnetCommand(), simulateCommand(), planCommand(), paperCommand())
+	r.addGroup("Try it:", testnetCommand(), simulateCommand(), planCommand(), benchCommand(), paperCommand())
 	r.addGroup("Build a fleet:", ownerCommands()...)
 	r.addGroup("Run a node:", runCommands()...)
 	r.addGroup("Own a device:", deviceCommands()...)

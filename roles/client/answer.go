@@ -72,6 +72,7 @@ func (c *Client) answer(ctx context.Context, alarm roles.Alarm, j job, report *E
 		_ = alarm.Wait(ctx, c.env.Clock.Now().Add(cutoff-c.env.Clock.Running()))
 	}
 	var answer mechanism.Answer
+	p.Grow(len(slots))
 	for i, slot := range devices.slots {
 		j.plan.Randomizer.Randomize(&answer, truths[i], random)
 		p.Add(slot, &answer, devices.strata[i], random)
@@ -128,6 +129,11 @@ const leastSQLTime = 5 * time.Millisecond
 func (c *Client) evaluate(ctx context.Context, j job, ids []string, random *mechanism.Random, report *EpochReport) []mechanism.Truth {
 	if len(ids) == 0 {
 		return nil
+	}
+	if c.config.Truths != nil {
+		truths := make([]mechanism.Truth, len(ids))
+		copy(truths, c.config.Truths(ctx, j.query.Query, j.epoch, ids))
+		return truths
 	}
 	order, shuffled := make([]int, len(ids)), make([]string, len(ids))
 	for i := range order {

@@ -20,6 +20,7 @@ import (
 
 	"privapprox/protocol"
 	"privapprox/protocol/fleet"
+	"privapprox/protocol/mechanism"
 	"privapprox/protocol/query"
 	"privapprox/protocol/wire"
 	"privapprox/roles"
@@ -37,6 +38,10 @@ type Config struct {
 	Database string `toml:"database"`
 	// Tables describe a database that another program writes.
 	Tables []readings.Mapping `toml:"table"`
+	// Truths, if set, takes the place of the SQL, for a program that computes its
+	// devices' true answers itself. It returns one for each device, and must do so
+	// before ctx ends. The policy's tables, columns and row age do not bind it.
+	Truths func(ctx context.Context, q *query.Query, epoch query.Epoch, devices []string) []mechanism.Truth `toml:"-"`
 	// Labels hold for every device that the database's table "labels" does not list.
 	Labels map[string]string `toml:"labels"`
 	// MQTT and HTTP are the live sources, which write to Database.

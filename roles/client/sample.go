@@ -3,6 +3,7 @@ package client
 import (
 	"context"
 	"fmt"
+	"slices"
 	"sync"
 
 	"privapprox/protocol/mechanism"
@@ -54,6 +55,8 @@ func (c *Client) sample(ctx context.Context, j job, random *mechanism.Random) (s
 	if err != nil {
 		return sampled, fmt.Errorf("cannot keep the roster: %w", err)
 	}
+	expected := int(float64(len(members)) * slices.Max(j.plan.S).Float())
+	sampled = devices{make([]uint32, 0, expected), make([]string, 0, expected), make([]int, 0, expected)}
 	for _, m := range members {
 		if stratum := stratumOf(m.id); random.Chance(j.plan.S[stratum]) {
 			sampled.add(m.slot, m.id, stratum)

@@ -103,17 +103,6 @@ func newMechanism(buckets int) (*mechanism.Mechanism, error) {
 	return mechanism.New(params, buckets, 1)
 }
 
-// A Measure is one line of the report.
-type Measure struct {
-	Name    string
-	Buckets int
-	// Unit is what its timing is for.
-	Unit string
-	// Target is the ratio to reach, or 0.
-	Target float64
-	Run    func(context.Context, Options) (Timing, error)
-}
-
 // Round keeps four significant digits.
 func Round(x float64) float64 {
 	scale := math.Pow(10, 3-math.Floor(math.Log10(x)))

@@ -45,6 +45,11 @@ type Label struct {
 	Pauses int `json:"pauses,omitempty"`
 }
 
+// Grow makes room for more answers.
+func (p *Parcel) Grow(answers int) {
+	p.Slots, p.Answers = slices.Grow(p.Slots, answers), slices.Grow(p.Answers, answers*p.answerSize())
+}
+
 // Add splits a randomized answer and appends it.
 func (p *Parcel) Add(slot uint32, answer *mechanism.Answer, stratum int, random *mechanism.Random) {
 	p.Slots = append(p.Slots, slot)

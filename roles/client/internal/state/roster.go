@@ -48,8 +48,10 @@ func (s *State) Enrol(devices []string, limit uint32) (turnedAway int, err error
 			return err
 		}
 		for i, slot := range free {
-			if _, err := vacate.Exec(slot); err != nil {
-				return err
+			if len(roster) > 0 && int64(slot) <= roster[len(roster)-1].Slot {
+				if _, err := vacate.Exec(slot); err != nil {
+					return err
+				}
 			}
 			if _, err := insert.Exec(devices[i], slot); err != nil {
 				return err
