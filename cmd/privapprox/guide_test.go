@@ -40,8 +40,8 @@ func parseWindows(t *testing.T, lines string) (windows []estimate.Window) {
 }
 
 // The commands come from the guide itself, with its addresses moved to loopback.
+// It runs alone: every answer must meet deadlines in real time.
 func TestDeploymentGuide(t *testing.T) {
-	t.Parallel()
 	guide, err := os.ReadFile("../../docs/deploying.md")
 	if err != nil {
 		t.Fatal(err)

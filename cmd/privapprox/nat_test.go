@@ -46,7 +46,7 @@ func TestAHundredClientsBehindOneNATAllAnswer(t *testing.T) {
 	devices := home.start("env TMPDIR=%q %s='client*' %q -test.run '^%s$'", s.dir, clientsVariable, binary, t.Name())
 	devices.says(fmt.Sprint(clients, " clients are running"))
 
-	s.write("q.toml", "name = 'q'\nsql = 'SELECT count(*) FROM readings'\nevery = '3s'\nduration = '2m'\nbuckets = ['[0, 0]', '[1, inf)']\n")
+	s.write("q.toml", "name = 'q'\nsql = 'SELECT count(*) FROM readings'\nevery = '6s'\nduration = '2m'\nbuckets = ['[0, 0]', '[1, inf)']\n")
 	servers.run("privapprox query submit q.toml --dir aggregator")
 	watch := servers.start("privapprox query watch q --json --dir aggregator")
 	eventually(t, func() error {

@@ -26,7 +26,7 @@ func First(q *query.Signed, f Fleet, now time.Time) (*Plan, error) {
 
 // Bounds on the default seal: time for a failover, without holding a result back for long.
 const (
-	shortestSeal = protocol.Duration(1500 * time.Millisecond)
+	shortestSeal = protocol.Duration(2500 * time.Millisecond)
 	longestSeal  = protocol.Duration(2 * time.Minute)
 )
 

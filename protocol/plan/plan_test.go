@@ -122,7 +122,7 @@ func TestDefaultDeadlines(t *testing.T) {
 		every, rest string
 		want        Deadlines
 	}{
-		{"1s", "", Deadlines{150 * ms, 525 * ms, 1050 * ms, 1500 * ms}},
+		{"1s", "", Deadlines{250 * ms, 875 * ms, 1750 * ms, 2500 * ms}},
 		{"20s", "", Deadlines{1000 * ms, 3500 * ms, 7000 * ms, 10_000 * ms}},
 		{"1d", "[budget]\nlatency = '1h'", Deadlines{12_000 * ms, 42_000 * ms, 84_000 * ms, 120_000 * ms}},
 		{"1d", "[budget]\nlatency = '1s'", Deadlines{80 * ms, 280 * ms, 560 * ms, 800 * ms}},
