@@ -55,19 +55,12 @@ func roundUp(epsilon float64, defined bool) *float64 {
 
 // privacy is the worst of each figure over the Sum's revisions and strata.
 func (s *Sum) privacy() Privacy {
-	worst := Privacy{Delta: shuffleDelta}
-	if len(s.groups) > 0 {
-		worst.SmallestGroup = s.groups[len(s.groups)-1]
-	}
-	// Every figure grows with s, so a mechanism's highest rate is its worst.
-	highest := map[mechanism.Params]mechanism.Prob{}
-	for p := range s.plans {
-		highest[p.params] = max(highest[p.params], p.s)
-	}
+	worst := Privacy{Delta: shuffleDelta, SmallestGroup: s.groups.first()}
 	first := true
-	for params, rate := range highest {
+	// Every figure grows with s, so a mechanism's highest rate is its worst.
+	for params, rates := range s.rates {
 		m, _ := s.mechanism(params) // Add has checked it.
-		p := PrivacyOf(s.query, m, rate.Float(), worst.SmallestGroup)
+		p := PrivacyOf(s.query, m, rates.first().Float(), worst.SmallestGroup)
 		if first {
 			worst, first = p, false
 		}

@@ -1,6 +1,7 @@
 package estimate
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -21,8 +22,11 @@ type Sum struct {
 	strata []terms
 
 	members map[query.Epoch]uint32 // to the checksum of what was added
-	plans   map[plan]int64         // to the number of times each is in use
-	groups  []int64                // each epoch's smallest group, in descending order
+
+	// The extremes that a Window reports.
+	plans  []*multiset[plan]                              // by stratum, newest first
+	rates  map[mechanism.Params]*multiset[mechanism.Prob] // highest first
+	groups *multiset[int64]                               // each epoch's smallest group, smallest first
 
 	included, degraded, thin   int64 // epochs
 	rejected, incomplete, lost int64
@@ -43,6 +47,15 @@ type plan struct {
 	s        mechanism.Prob
 }
 
+// newer puts a plan that was in force before any that only a pane had, and then
+// the higher revision.
+func (p plan) newer(other plan) bool {
+	if p.inForce != other.inForce {
+		return p.inForce
+	}
+	return cmp.Or(cmp.Compare(p.revision, other.revision), cmp.Compare(p.s, other.s)) > 0
+}
+
 type readPane struct {
 	*Pane
 	readings []reading
@@ -50,9 +63,13 @@ type readPane struct {
 
 // NewSum returns an empty Sum for a checked query, which must not change afterwards.
 func NewSum(id query.ID, q *query.Query) *Sum {
-	s := &Sum{id: id, query: q, members: map[query.Epoch]uint32{}, plans: map[plan]int64{}}
+	s := &Sum{
+		id: id, query: q, members: map[query.Epoch]uint32{},
+		rates: map[mechanism.Params]*multiset[mechanism.Prob]{}, groups: newMultiset(cmp.Less[int64]),
+	}
 	for range q.StratumCount() {
 		s.strata = append(s.strata, s.newTerms())
+		s.plans = append(s.plans, newMultiset(plan.newer))
 	}
 	return s
 }
@@ -172,17 +189,7 @@ func (s *Sum) apply(e *Epoch, sign int64) {
 	}
 	// The aggregator has seen an omitted epoch's answers too, so its groups count.
 	if e.Answers > 0 || len(s.panes) > 0 {
-		at, _ := slices.BinarySearchFunc(s.groups, e.SmallestGroup, func(a, b int64) int {
-			if a >= b {
-				return -1
-			}
-			return 1
-		})
-		if sign > 0 {
-			s.groups = slices.Insert(s.groups, at, e.SmallestGroup)
-		} else {
-			s.groups = slices.Delete(s.groups, at-1, at)
-		}
+		s.groups.change(e.SmallestGroup, sign)
 	}
 	if len(s.panes) == 0 {
 		s.omittedAnswers += sign * e.Answers
@@ -213,7 +220,13 @@ func (s *Sum) apply(e *Epoch, sign int64) {
 }
 
 func (s *Sum) use(p plan, sign int64) {
-	if s.plans[p] += sign; s.plans[p] == 0 {
-		delete(s.plans, p)
+	s.plans[p.stratum].change(p, sign)
+	rates := s.rates[p.params]
+	if rates == nil {
+		rates = newMultiset(func(a, b mechanism.Prob) bool { return a > b })
+		s.rates[p.params] = rates
+	}
+	if rates.change(p.s, sign); rates.empty() {
+		delete(s.rates, p.params)
 	}
 }

@@ -1,7 +1,6 @@
 package estimate
 
 import (
-	"cmp"
 	"math"
 	"time"
 
@@ -145,11 +144,8 @@ func (s *Sum) buckets(t *terms, confidence, lost float64, d *draw, stratum int) 
 // failing that the highest of a pane.
 func (s *Sum) newestPlans() []plan {
 	newest := make([]plan, len(s.strata))
-	for p := range s.plans {
-		old := &newest[p.stratum]
-		if p.inForce && !old.inForce || p.inForce == old.inForce && cmp.Or(cmp.Compare(p.revision, old.revision), cmp.Compare(p.s, old.s)) > 0 {
-			*old = p
-		}
+	for i, plans := range s.plans {
+		newest[i] = plans.first()
 	}
 	return newest
 }

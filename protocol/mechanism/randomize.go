@@ -1,6 +1,7 @@
 package mechanism
 
 import (
+	"encoding/binary"
 	"math/bits"
 	"slices"
 )
@@ -59,22 +60,20 @@ func (m *Mechanism) randomizeSubset(answer []byte, t Truth, r *Random) {
 	}
 	// Floyd's algorithm draws a uniform set from the values other than the truth,
 	// of which there are as many as buckets.
-	other := func(i int) int {
-		if i >= truth {
-			return i + 1
-		}
-		return i
+	other := func(i int) int { // i, plus 1 from the truth on, without a branch on it
+		return i + int(uint64(truth-1-i)>>63)
 	}
 	for last := m.buckets - decoys; last < m.buckets; last++ {
 		pick := other(r.IntN(last + 1))
-		if answer[pick/8]&(1<<(pick%8)) != 0 {
+		if isSet(answer, pick) {
 			pick = other(last)
 		}
 		set(answer, pick)
 	}
 }
 
-func set(answer []byte, bit int) { answer[bit/8] |= 1 << (bit % 8) }
+func set(answer []byte, bit int)        { answer[bit>>3] |= 1 << (bit & 7) }
+func isSet(answer []byte, bit int) bool { return answer[bit>>3]&(1<<(bit&7)) != 0 }
 
 // Valid reports whether Randomize could have made answer: it has the right
 // length, its spare bits are zero and, under Subset, exactly W bits are set.
@@ -86,6 +85,9 @@ func (m *Mechanism) Valid(answer []byte) bool {
 		return true
 	}
 	ones := 0
+	for ; len(answer) >= 8; answer = answer[8:] {
+		ones += bits.OnesCount64(binary.LittleEndian.Uint64(answer))
+	}
 	for _, b := range answer {
 		ones += bits.OnesCount8(b)
 	}

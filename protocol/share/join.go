@@ -84,13 +84,6 @@ func (j Job) shareSize(runs int) (size int, err error) {
 	return size, nil
 }
 
-type groupKey struct{ revision, stratum, route uint32 }
-
-type group struct {
-	Group
-	mechanism *mechanism.Mechanism
-}
-
 // joiner is the state of one Join. A set of runs is a bitmask.
 type joiner struct {
 	job      Job
@@ -98,6 +91,7 @@ type joiner struct {
 	siblings []uint32 // by run: the runs of its operator
 	tally    Tally
 	groups   map[groupKey]*group
+	recent   [64]*group // a cache in front of groups
 
 	input    []byte // what an ID hashes; body and message are its tail
 	body     []byte // revision ‖ M
@@ -123,14 +117,13 @@ func newJoiner(j Job, runs []Run, size int) *joiner {
 }
 
 func (s *joiner) holdersOfLeast() (holders uint32) {
-	var least key
+	least := highestKey
 	for i := range s.cursors {
-		switch c := &s.cursors[i]; {
-		case c.record == nil:
-		case holders == 0 || c.key.less(least):
-			least, holders = c.key, 1<<i
-		case c.key == least:
-			holders |= 1 << i
+		least = least.lesser(s.cursors[i].key)
+	}
+	for i := range s.cursors {
+		if c := &s.cursors[i]; c.record != nil {
+			holders |= uint32(1-c.key.differs(least)) << i
 		}
 	}
 	return holders
@@ -210,13 +203,15 @@ func (s *joiner) repeats(i int, others uint32) bool {
 // hashes to their ID.
 func (s *joiner) opens(chosen uint32) bool {
 	first := s.cursors[bits.TrailingZeros32(chosen)].record
-	copy(s.body, first[IDSize:])
+	binary.BigEndian.PutUint32(s.body, binary.BigEndian.Uint32(first[IDSize:]))
+	soFar := first[IDSize+revisionSize:]
 	for rest := chosen & (chosen - 1); rest != 0; rest &= rest - 1 {
 		body := s.cursors[bits.TrailingZeros32(rest)].record[IDSize:]
 		if [revisionSize]byte(body) != [revisionSize]byte(first[IDSize:]) {
 			return false
 		}
-		subtle.XORBytes(s.message, s.message, body[revisionSize:])
+		subtle.XORBytes(s.message, soFar, body[revisionSize:])
+		soFar = s.message
 	}
 	sum := sha256.Sum256(s.input)
 	return ID(sum[:]) == ID(first)
@@ -227,19 +222,22 @@ func (s *joiner) count(route uint32) bool {
 	length := len(s.message) - nonceSize - 1
 	answer, stratum := s.message[:length], int(s.message[length])
 	name := groupKey{binary.BigEndian.Uint32(s.body), uint32(stratum), route}
-	g := s.groups[name]
+	recent := &s.recent[(route+8*name.stratum)%uint32(len(s.recent))]
+	if *recent == nil || (*recent).key != name {
+		*recent = s.groups[name]
+	}
+	g := *recent
 	if g == nil {
 		m := s.job.Mechanisms[name.revision]
 		if m == nil || stratum >= s.job.Strata || !m.Valid(answer) {
 			return false
 		}
-		g = &group{Group{Revision: name.revision, Stratum: stratum, Route: route, Ones: make([]int64, m.Bits())}, m}
+		g = newGroup(name, m)
 		s.groups[name] = g
 	} else if !g.mechanism.Valid(answer) {
 		return false
 	}
-	g.Answers++
-	g.mechanism.Tally(g.Ones, answer)
+	g.add(answer)
 	return true
 }
 
@@ -249,6 +247,7 @@ func (s *joiner) finish() *Tally {
 		tally.Runs[i].Shares = s.cursors[i].count
 	}
 	for _, g := range s.groups {
+		g.flush()
 		tally.Groups = append(tally.Groups, g.Group)
 	}
 	slices.SortFunc(tally.Groups, compareGroups)

@@ -5,6 +5,7 @@ import (
 	"crypto/subtle"
 	"encoding/hex"
 	"slices"
+	"strconv"
 	"testing"
 
 	"privapprox/protocol/mechanism"
@@ -90,8 +91,8 @@ func TestSplitRefusesOneShare(t *testing.T) {
 func TestSortIgnoresArrivalOrder(t *testing.T) {
 	const size = 39
 	r := mechanism.NewSeededRandom(1)
-	for _, n := range []int{0, 1, 2, 3, 100, 5000} {
-		for _, chosen := range []int{0, 8, 15} { // leading ID bytes that all records share
+	for _, n := range []int{0, 1, 2, 3, 100, 5000, smallPart/size + 1} {
+		for _, chosen := range []int{0, 2, 8, 15} { // leading ID bytes that all records share
 			records := make([][]byte, n)
 			for i := range records {
 				records[i] = make([]byte, size)
@@ -107,13 +108,35 @@ func TestSortIgnoresArrivalOrder(t *testing.T) {
 	}
 }
 
-func BenchmarkSort(b *testing.B) {
-	records, r := make([]byte, 39<<20), mechanism.NewSeededRandom(1)
-	for b.Loop() {
-		b.StopTimer()
-		r.Read(records)
-		b.StartTimer()
-		Sort(records, 39)
+// Answers that are all the same fill a group's one-byte counters fastest.
+func TestGroupCountsEveryBit(t *testing.T) {
+	m := must(mechanism.New(mechanism.Params{Kind: mechanism.TwoCoin, P: mechanism.One / 2, Q: mechanism.One / 2}, 70, 1))
+	g, want, r := newGroup(groupKey{}, m), make([]int64, m.Bits()), mechanism.NewSeededRandom(1)
+	var answer mechanism.Answer
+	for i := range 3000 {
+		if i%600 < 10 {
+			m.Randomize(&answer, mechanism.Truth{}, r)
+		}
+		g.add(answer.Bytes())
+		m.Tally(want, answer.Bytes())
 	}
-	b.ReportMetric(float64(b.Elapsed())/float64(b.N<<20), "ns/record")
+	if g.flush(); !slices.Equal(g.Ones, want) {
+		t.Errorf("counted %v, want %v", g.Ones, want)
+	}
+}
+
+func BenchmarkSort(b *testing.B) {
+	for _, n := range []int{100_000, 1_000_000, 10_000_000} {
+		b.Run(strconv.Itoa(n), func(b *testing.B) {
+			records, r := make([]byte, 39*n), mechanism.NewSeededRandom(1)
+			b.ReportAllocs()
+			for b.Loop() {
+				b.StopTimer()
+				r.Read(records)
+				b.StartTimer()
+				Sort(records, 39)
+			}
+			b.ReportMetric(float64(b.Elapsed())/float64(b.N*n), "ns/record")
+		})
+	}
 }
