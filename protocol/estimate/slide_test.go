@@ -29,7 +29,7 @@ func TestMultisetKnowsItsFirst(t *testing.T) {
 // BenchmarkSlide publishes windows of 4 and of 100,000 epochs by turns. As the
 // worst case, every epoch has a revision, a rate and a smallest group of its own.
 func BenchmarkSlide(b *testing.B) {
-	const steps = 200
+	const steps = 5
 	params, q := must(mechanism.BestSubset(2, 11)), newQuery(11, nil)
 	ones := slices.Repeat([]int64{int64(100_000 * params.W)}, 12)
 	epoch := func(n query.Epoch) *Epoch {

@@ -74,9 +74,9 @@ func Aggregate(ctx context.Context, o Options) (Timing, error) {
 	if err != nil {
 		return Timing{}, err
 	}
-	answers := max(1, 20_000_000/(200+o.Buckets)) // about 20 ms a turn
+	answers := max(1, 4_000_000/(200+o.Buckets)) // about 3 ms a turn
 	epoch, input := newSortedRuns(e, answers), hashInput(e.mechanism)
-	return alternate(ctx, o.pick(15, 71), answers, epoch.join, timed(func() error {
+	return alternate(ctx, o.pick(71, 301), answers, epoch.join, timed(func() error {
 		hashEach(input, answers)
 		return nil
 	}))

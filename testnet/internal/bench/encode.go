@@ -87,8 +87,8 @@ func Encode(ctx context.Context, o Options) (Timing, error) {
 		return Timing{}, err
 	}
 	noise, input := make([]byte, drawn), hashInput(e.mechanism)
-	blocks := max(1, 60_000/(80+o.Buckets)) // about 10 ms a turn
-	return alternate(ctx, o.pick(21, 91), blocks*block,
+	blocks := max(1, 6000/(80+o.Buckets)) // about 1 ms a turn, which other processes seldom interrupt
+	return alternate(ctx, o.pick(151, 601), blocks*block,
 		timed(func() error {
 			for range blocks * block {
 				e.encode()

@@ -44,18 +44,18 @@ type prio3 struct {
 	vdaf    *histogram.Histogram
 	buckets int
 	random  *mechanism.Random
-	coins   []byte
 	key     histogram.VerifyKey
 	reports []prio3Report
 }
 
 type prio3Report struct {
 	nonce  histogram.Nonce
+	coins  []byte // the shares point into it
 	public histogram.PublicShare
 	inputs []histogram.InputShare
 }
 
-// newPrio3 returns one that has sharded as many reports as take about 10 ms.
+// newPrio3 returns one that has sharded as many reports as take about 1 ms.
 func newPrio3(b *testing.B, buckets int) *prio3 {
 	// The specification recommends a chunk length near the root of the length.
 	vdaf, err := histogram.New(shares, uint(buckets), uint(math.Round(math.Sqrt(float64(buckets)))), []byte("bench"))
@@ -63,9 +63,11 @@ func newPrio3(b *testing.B, buckets int) *prio3 {
 		b.Fatal(err)
 	}
 	params := vdaf.Params()
-	p := &prio3{vdaf: vdaf, buckets: buckets, random: mechanism.NewRandom(), coins: make([]byte, params.RandSize())}
+	p := &prio3{vdaf: vdaf, buckets: buckets, random: mechanism.NewRandom()}
 	p.random.Read(p.key[:])
-	p.reports = make([]prio3Report, 10_000/buckets)
+	for range max(1, 1000/buckets) {
+		p.reports = append(p.reports, prio3Report{coins: make([]byte, params.RandSize())})
+	}
 	if err := p.shard(); err != nil {
 		b.Fatal(err)
 	}
@@ -77,8 +79,8 @@ func (p *prio3) shard() (err error) {
 	for i := range p.reports {
 		r := &p.reports[i]
 		p.random.Read(r.nonce[:])
-		p.random.Read(p.coins)
-		if r.public, r.inputs, err = p.vdaf.Shard(uint64(i%p.buckets), &r.nonce, p.coins); err != nil {
+		p.random.Read(r.coins)
+		if r.public, r.inputs, err = p.vdaf.Shard(uint64(i%p.buckets), &r.nonce, r.coins); err != nil {
 			return err
 		}
 	}
@@ -129,7 +131,7 @@ func (p *prio3) prepare(r *prio3Report, sums []histogram.AggShare) error {
 // reports the medians for one answer.
 func (p *prio3) versus(b *testing.B, answers int, ours turn, theirs func() error) {
 	for b.Loop() {
-		timing, err := alternate(b.Context(), 21, 1, ours, timed(theirs))
+		timing, err := alternate(b.Context(), 101, 1, ours, timed(theirs))
 		if err != nil {
 			b.Fatal(err)
 		}
@@ -150,7 +152,7 @@ func mustEncoder(b *testing.B, buckets int) *encoder {
 
 func BenchmarkPrio3Client(b *testing.B) {
 	byBuckets(b, func(b *testing.B, buckets int) {
-		e, p, answers := mustEncoder(b, buckets), newPrio3(b, buckets), 4_000_000/(80+buckets)
+		e, p, answers := mustEncoder(b, buckets), newPrio3(b, buckets), 400_000/(80+buckets)
 		p.versus(b, answers, timed(func() error {
 			for range answers {
 				e.encode()
@@ -162,7 +164,7 @@ func BenchmarkPrio3Client(b *testing.B) {
 
 func BenchmarkPrio3Aggregator(b *testing.B) {
 	byBuckets(b, func(b *testing.B, buckets int) {
-		epoch, p := newSortedRuns(mustEncoder(b, buckets), 20_000_000/(200+buckets)), newPrio3(b, buckets)
+		epoch, p := newSortedRuns(mustEncoder(b, buckets), 4_000_000/(200+buckets)), newPrio3(b, buckets)
 		p.versus(b, epoch.answers, epoch.join, p.aggregate)
 	})
 }
