@@ -11,6 +11,9 @@ import (
 
 const defaultMaxBandwidth = 10_000_000
 
+// largestRead keeps one gateway from holding up every other client.
+const largestRead = 64 << 10
+
 // newLimiter allows a second's worth of bytes at once. It runs in real time,
 // as the network does.
 func newLimiter(perSecond protocol.Size) *rate.Limiter {
@@ -26,8 +29,7 @@ type throttled struct {
 }
 
 func (t throttled) Read(b []byte) (int, error) {
-	// Small reads keep one gateway from holding up every other client.
-	n, err := t.reader.Read(b[:min(len(b), t.limiter.Burst(), 64<<10)])
+	n, err := t.reader.Read(b[:min(len(b), t.limiter.Burst(), largestRead)])
 	if waitErr := t.limiter.WaitN(t.ctx, n); waitErr != nil {
 		return 0, waitErr
 	}

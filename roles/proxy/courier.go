@@ -86,7 +86,7 @@ func (c *courier) sender(ctx context.Context) func(wire.RunHeader, io.Reader) (q
 			if err := wire.Write(paced, &header); err != nil {
 				return err
 			}
-			if _, err := io.Copy(paced, throttled{ctx, records, c.outbound}); err != nil {
+			if _, err := io.CopyBuffer(paced, throttled{ctx, records, c.outbound}, make([]byte, largestRead)); err != nil {
 				return err
 			}
 			ack, err = wire.Read[wire.RunAck](paced, wire.SmallLimit)

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -21,6 +22,9 @@ import (
 // device's batch to arrive in one read.
 const idleBuffer = 256
 
+// frameBuffers lends a stream the memory for a batch once it begins to arrive.
+var frameBuffers = sync.Pool{New: func() any { return new([]byte) }}
+
 // serveShares takes one client's batches for as long as it keeps the stream open.
 func (p *Proxy) serveShares(ctx context.Context, stream network.Stream) error {
 	reader := bufio.NewReaderSize(stream, idleBuffer)
@@ -32,16 +36,15 @@ func (p *Proxy) serveShares(ctx context.Context, stream network.Stream) error {
 	certificate, err := p.clients.admit(stream.Conn(), frame)
 	if err != nil {
 		// The deadline stays: a stranger is told why once, and has no time for more.
-		_, err := p.serveBatch(stream, reader, nil, nil)
+		_, err := p.serveBatch(stream, reader, nil)
 		return err
 	}
 	_ = stream.SetReadDeadline(time.Time{})
-	buffer := make([]byte, idleBuffer)
 	// Only certified clients draw on the cap, so that strangers cannot use it up.
-	var capped io.Reader = throttled{ctx, reader, p.inbound}
+	capped := bufio.NewReaderSize(throttled{ctx, reader, p.inbound}, idleBuffer)
 	for waste := p.clients.wasteOf(certificate); err == nil; {
 		var wasted int
-		if wasted, err = p.serveBatch(stream, capped, certificate, buffer); wasted > 0 && err == nil {
+		if wasted, err = p.serveBatch(stream, capped, certificate); wasted > 0 && err == nil {
 			err = waste.WaitN(ctx, max(wasted, leastWaste))
 		}
 	}
@@ -52,11 +55,17 @@ func (p *Proxy) serveShares(ctx context.Context, stream network.Stream) error {
 }
 
 // serveBatch answers one batch, and returns its size if none of it was stored.
-func (p *Proxy) serveBatch(stream network.Stream, reader io.Reader, certificate *fleet.Certificate, buffer []byte) (wasted int, err error) {
-	frame, err := wire.ReadFrame(reader, wire.BatchLimit, buffer)
+func (p *Proxy) serveBatch(stream network.Stream, reader *bufio.Reader, certificate *fleet.Certificate) (wasted int, err error) {
+	if _, err := reader.Peek(1); err != nil {
+		return 0, err
+	}
+	buffer := frameBuffers.Get().(*[]byte)
+	defer frameBuffers.Put(buffer)
+	frame, err := wire.ReadFrame(reader, wire.BatchLimit, *buffer)
 	if err != nil {
 		return 0, err
 	}
+	*buffer = frame
 	batch, err := wire.ParseBatch(frame)
 	if err != nil {
 		return 0, err

@@ -1,10 +1,12 @@
 package spool
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"sync"
 
 	"privapprox/protocol/mechanism"
@@ -16,18 +18,18 @@ import (
 // Nothing marks where one client's records end and the next one's begin.
 type intake struct {
 	shares, slotsFile *os.File
-	random            *mechanism.Random
+	shuffler          shuffler // used by the one commit under way
 
-	mu        sync.Mutex
-	committed sync.Cond
-	header    header // its count of records is of those on disk
-	slots     slots
-	pending   []byte // records for the next commit
-	spare     []byte
-	accepted  int64 // records on disk, being written or pending
-	writing   bool
-	closed    bool
-	err       error // once set, memory and disk may differ
+	mu      sync.Mutex
+	header  header // its count of records is of those on disk
+	slots   slots
+	pending []byte // records for the next commit
+	spare   []byte
+	// next is the commit that pending waits for, and current the one under way.
+	// Either is nil if there is none.
+	next, current *commit
+	closed        bool
+	err           error // once set, memory and disk may differ
 }
 
 var errClosed = errors.New("the epoch takes no more shares")
@@ -39,8 +41,7 @@ var errClosed = errors.New("the epoch takes no more shares")
 // are free, so they go. If not, the bitmap's write was cut short, and every
 // record stays: it may be the only copy for a slot that now reads as used.
 func openIntake(sharesPath, slotsPath string) (_ *intake, err error) {
-	in := &intake{random: mechanism.NewRandom()}
-	in.committed.L = &in.mu
+	in := &intake{shuffler: shuffler{random: mechanism.NewRandom()}}
 	defer func() {
 		if err != nil {
 			in.closeFiles()
@@ -77,7 +78,6 @@ func openIntake(sharesPath, slotsPath string) (_ *intake, err error) {
 			return nil, err
 		}
 	}
-	in.accepted = in.header.records
 	return in, in.shares.Truncate(in.header.records * int64(in.header.recordSize))
 }
 
@@ -86,9 +86,12 @@ func openIntake(sharesPath, slotsPath string) (_ *intake, err error) {
 // takes as an acknowledgement.
 func (in *intake) accept(batch *wire.Batch, firstSlot uint64, verdicts []wire.Verdict) (stored int, err error) {
 	in.mu.Lock()
-	defer in.mu.Unlock()
-	if in.closed {
-		return 0, errClosed
+	if in.closed || in.err != nil {
+		defer in.mu.Unlock()
+		return 0, cmp.Or(in.err, errClosed)
+	}
+	if need := len(verdicts) * in.header.recordSize; need > cap(in.pending)-len(in.pending) {
+		in.pending = slices.Grow(in.pending, max(need, len(in.pending))) // doubling leaves the least garbage
 	}
 	for i := range verdicts {
 		if verdicts[i] != 0 {
@@ -103,78 +106,19 @@ func (in *intake) accept(batch *wire.Batch, firstSlot uint64, verdicts []wire.Ve
 		verdicts[i] = wire.Stored
 		stored++
 	}
-	in.accepted += int64(stored)
-	return stored, in.await(in.accepted)
-}
-
-// await returns when that many records are on disk. The first goroutine to
-// find no commit under way makes one for all that are waiting.
-func (in *intake) await(records int64) error {
-	for in.header.records < records {
-		switch {
-		case in.err != nil:
-			return in.err
-		case in.writing:
-			in.committed.Wait()
-		default:
-			in.commit()
-		}
-	}
-	return nil
-}
-
-// commit is called with the lock held, and releases it while it writes.
-func (in *intake) commit() {
-	group, pages, next := in.pending, in.slots.changes(), in.header
-	offset := next.records * int64(next.recordSize)
-	next.records = in.accepted
-	in.pending, in.writing = in.spare[:0], true
+	covering := in.schedule()
 	in.mu.Unlock()
-
-	err := in.write(group, offset, pages, next)
-
-	in.mu.Lock()
-	in.spare, in.writing, in.err = group, false, err
-	if err == nil {
-		in.header = next
-	}
-	in.committed.Broadcast()
-}
-
-func (in *intake) write(group []byte, offset int64, pages []changedPage, next header) error {
-	// A gateway sends in order of slot, which would pair the two files by position.
-	size := next.recordSize
-	swap := make([]byte, size)
-	in.random.Shuffle(len(group)/size, func(i, j int) {
-		a, b := group[i*size:][:size], group[j*size:][:size]
-		copy(swap, a)
-		copy(a, b)
-		copy(b, swap)
-	})
-	if _, err := in.shares.WriteAt(group, offset); err != nil {
-		return err
-	}
-	if err := in.shares.Sync(); err != nil {
-		return err
-	}
-	if err := writePages(in.slotsFile, pages); err != nil {
-		return err
-	}
-	if _, err := in.slotsFile.WriteAt(next.bytes(), 0); err != nil {
-		return err
-	}
-	return in.slotsFile.Sync()
+	return stored, covering.wait()
 }
 
 // close commits what was accepted, and takes no more.
 func (in *intake) close() {
 	in.mu.Lock()
-	defer in.mu.Unlock()
-	if !in.closed {
-		in.closed = true
-		_ = in.await(in.accepted) // whoever sent those shares is told the error
-		in.closeFiles()
-	}
+	in.closed = true
+	last := in.schedule()
+	in.mu.Unlock()
+	_ = last.wait() // whoever sent those shares is told the error
+	in.closeFiles()
 }
 
 func (in *intake) closeFiles() {

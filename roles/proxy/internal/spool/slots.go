@@ -22,49 +22,48 @@ type page [pageSize]byte
 type slots struct {
 	pages map[uint64]*page
 	dirty []uint64
+	last  *page // the page that the end of dirty names
 }
 
 // claim marks a slot as used, and reports whether it was free.
 func (s *slots) claim(slot uint64) bool {
 	index, at, bit := slot/pageSlots, slot%pageSlots/8, byte(1)<<(slot%8)
-	p := s.pages[index]
-	if p == nil {
-		p = new(page)
-		s.pages[index] = p
+	n := len(s.dirty)
+	if n == 0 || s.dirty[n-1] != index {
+		p := s.pages[index]
+		if p == nil {
+			p = new(page)
+			s.pages[index] = p
+		}
+		if p[at]&bit != 0 {
+			return false
+		}
+		s.dirty, s.last = append(s.dirty, index), p
 	}
-	if p[at]&bit != 0 {
-		return false
-	}
-	p[at] |= bit
-	if n := len(s.dirty); n == 0 || s.dirty[n-1] != index {
-		s.dirty = append(s.dirty, index)
-	}
-	return true
+	free := s.last[at]&bit == 0
+	s.last[at] |= bit
+	return free
 }
 
-type changedPage struct {
-	index uint64
-	page  page
+// stretch is a copy of neighbouring pages, which one call can write.
+type stretch struct {
+	offset int64
+	bytes  []byte
 }
 
 // changes copies the pages that have changed since the last call.
-func (s *slots) changes() []changedPage {
+func (s *slots) changes() (changed []stretch) {
 	slices.Sort(s.dirty)
-	var changed []changedPage
-	for _, index := range slices.Compact(s.dirty) {
-		changed = append(changed, changedPage{index, *s.pages[index]})
+	dirty := slices.Compact(s.dirty)
+	for i, index := range dirty {
+		if i == 0 || dirty[i-1] != index-1 {
+			changed = append(changed, stretch{offset: int64(index+1) * pageSize})
+		}
+		last := &changed[len(changed)-1]
+		last.bytes = append(last.bytes, s.pages[index][:]...)
 	}
 	s.dirty = s.dirty[:0]
 	return changed
-}
-
-func writePages(file *os.File, changed []changedPage) error {
-	for i := range changed {
-		if _, err := file.WriteAt(changed[i].page[:], int64(changed[i].index+1)*pageSize); err != nil {
-			return err
-		}
-	}
-	return nil
 }
 
 // readSlots reads a bitmap, and counts its used slots.
