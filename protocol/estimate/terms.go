@@ -149,8 +149,13 @@ func (t *terms) estimates(confidence, lost float64, invert bool, d *draw, stratu
 // quantile is the half-width, in standard errors, of a two-sided interval.
 func quantile(confidence, freedom float64) float64 {
 	p := min((1+confidence)/2, 1-0x1p-53)
-	if freedom > 1e7 { // Here t is normal to six digits, and its own quantile loses precision.
-		return distuv.UnitNormal.Quantile(p)
+	if freedom > 1000 {
+		// Here StudentsT grows slow, and then imprecise. Fisher's expansion around
+		// the normal quantile errs by O(1/freedom⁴).
+		z := distuv.UnitNormal.Quantile(p)
+		zz := z * z
+		g1, g2, g3 := (zz+1)/4, ((5*zz+16)*zz+3)/96, (((3*zz+19)*zz+17)*zz-15)/384
+		return z * (1 + (g1+(g2+g3/freedom)/freedom)/freedom)
 	}
 	return distuv.StudentsT{Sigma: 1, Nu: max(freedom, 1)}.Quantile(p)
 }
