@@ -40,17 +40,23 @@ func TestQuantileExpansionIsStudentsT(t *testing.T) {
 	}
 }
 
-// BenchmarkSlide publishes windows of 4 and of 100,000 epochs by turns. As the
-// worst case, every epoch has a revision, a rate and a smallest group of its own.
+// BenchmarkSlide publishes windows of 4 and of 100,000 epochs by turns. Every
+// epoch has a smallest group of its own, and every revision a rate of its own.
 func BenchmarkSlide(b *testing.B) {
+	b.Run("revised every 48 epochs", func(b *testing.B) { benchmarkSlide(b, 48) })
+	b.Run("revised every epoch", func(b *testing.B) { benchmarkSlide(b, 1) })
+}
+
+func benchmarkSlide(b *testing.B, epochsPerRevision query.Epoch) {
 	const steps = 5
 	params, q := must(mechanism.BestSubset(2, 11)), newQuery(11, nil)
 	ones := slices.Repeat([]int64{int64(100_000 * params.W)}, 12)
+	scatter := func(n int64) int64 { return n * 7919 % 400_009 }
 	epoch := func(n query.Epoch) *Epoch {
-		scattered := int64(n) * 7919 % 400_009
-		s, revision := mechanism.One/2+mechanism.Prob(scattered), uint32(n+1)
+		revision := uint32(n/epochsPerRevision + 1)
+		s := mechanism.One/2 + mechanism.Prob(scatter(int64(revision)))
 		return &Epoch{
-			Epoch: n, Answers: 1_200_000, SmallestGroup: 1000 + scattered, Revision: revision, Mechanism: params, S: []mechanism.Prob{s},
+			Epoch: n, Answers: 1_200_000, SmallestGroup: 1000 + scatter(int64(n)), Revision: revision, Mechanism: params, S: []mechanism.Prob{s},
 			Panes: []Pane{{Revision: revision, Mechanism: params, S: s, Answers: 1_200_000, Ones: ones}},
 		}
 	}
