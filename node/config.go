@@ -46,7 +46,9 @@ type Config struct {
 	Aggregator     aggregator.Config `toml:"aggregator"`
 }
 
-const defaultMaxConnections = 5000
+// defaultMaxConnections leaves 5,000 clients room for handshakes, and for old
+// connections that have not timed out yet.
+const defaultMaxConnections = 8000
 
 // ReadConfig reads a state folder's config. A relative path in it starts from
 // that folder.

@@ -20,9 +20,9 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/host/peerstore/pstoremem"
 	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
 	"github.com/libp2p/go-libp2p/p2p/muxer/yamux"
+	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	"github.com/libp2p/go-libp2p/p2p/security/noise"
 	quic "github.com/libp2p/go-libp2p/p2p/transport/quic"
-	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	"github.com/libp2p/go-libp2p/x/rate"
 	"github.com/multiformats/go-multiaddr"
 
@@ -63,11 +63,11 @@ func New(key crypto.PrivKey, rules Rules) (host.Host, error) {
 	return libp2p.New(
 		libp2p.Identity(key),
 		libp2p.NoListenAddrs,
-		// With SO_REUSEPORT, a second node on a taken port would start without complaint.
-		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()),
+		libp2p.Transport(newTCP),
 		libp2p.Transport(quic.NewTransport),
 		libp2p.Security(noise.ID, noise.New),
-		libp2p.Muxer(yamux.ID, yamux.DefaultTransport),
+		libp2p.Muxer(yamux.ID, quietMuxer{}),
+		libp2p.SwarmOpts(swarm.WithDialRanker(tcpFirst)),
 		libp2p.Peerstore(manifestAddresses{store, store, rules.Dials}),
 		libp2p.ConnectionGater(gater{rules.Admits}),
 		libp2p.ResourceManager(resources),
