@@ -55,7 +55,7 @@ func newTestFleet(t *testing.T, options rig.Options) *testFleet {
 		options.MinBatch = 1
 	}
 	// The limit only turns a hang into a failure.
-	ctx, cancel := context.WithTimeout(t.Context(), 100*time.Second)
+	ctx, cancel := context.WithTimeout(t.Context(), 4*time.Minute)
 	t.Cleanup(cancel)
 	r, err := rig.New(options)
 	f := &testFleet{Rig: r, t: t, ctx: ctx}

@@ -40,9 +40,10 @@ const (
 // session is a client's time connected.
 type session struct {
 	instance
-	// probing is set while the instance is asked for a sign of life, and responded once it gave one.
-	probing, responded bool
-	waste              *rate.Limiter
+	// probing is set while the instance is asked for a sign of life, and twins once it
+	// gave one with another connected.
+	probing, twins bool
+	waste          *rate.Limiter
 }
 
 // instance is the run of a client that was last heard from, with its connection.
@@ -155,25 +156,23 @@ func (c *clients) hasTwin(group *link.Group, conn network.Conn, name string) boo
 	if s == nil || name == "" {
 		return false
 	}
-	first := s.conn
-	if first == nil || first.IsClosed() || s.name == name {
-		s.instance, s.responded = instance{name, conn}, s.responded && first == conn
-		return false
-	}
-	if !s.probing && !s.responded {
-		s.probing = group.Go(func(ctx context.Context) {
+	switch first := s.conn; {
+	case first == nil || first.IsClosed() || s.name == name:
+		s.instance = instance{name, conn}
+	case !s.probing:
+		s.probing = true
+		// The alarm only tells a simulated clock that work is under way.
+		group.GoWith(c.env.Clock.Alarm(), func(ctx context.Context) {
 			alive := responds(ctx, first)
 			if !alive {
 				_ = first.Close()
 			}
 			c.mu.Lock()
 			defer c.mu.Unlock()
-			s.probing, s.responded = false, alive
+			s.probing, s.twins = false, alive
 		})
 	}
-	twin := s.responded
-	s.responded = false
-	return twin
+	return s.twins && len(c.env.Host.Network().ConnsToPeer(conn.RemotePeer())) > 1
 }
 
 // responds opens a stream only to hear libp2p's greeting on it.
