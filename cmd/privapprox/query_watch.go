@@ -101,7 +101,7 @@ func (f *windowFormat) printer(w io.Writer, q *query.Query) (func(*estimate.Wind
 	}
 	header, text := "", func(window *estimate.Window) string { return "\n" + display.Window(window, q) }
 	if *f.csv {
-		header, text = display.CSVHeader(q), display.CSVRows
+		header, text = analyst.CSVHeader(q), analyst.CSVRows
 	}
 	_, err := io.WriteString(w, header)
 	return func(window *estimate.Window) error {

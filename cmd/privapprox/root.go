@@ -47,7 +47,7 @@ PRIVAPPROX_DEVICE_COLUMN. Exit codes: 0 done, 1 failed, 2 wrong usage or input.`
 	r.addGroup("Build a fleet:", ownerCommands()...)
 	r.addGroup("Run a node:", runCommands()...)
 	r.addGroup("Own a device:", deviceCommands()...)
-	r.addGroup("Ask:", queryCommands()...)
+	r.addGroup("Ask:", append(queryCommands(), dashboardCommand())...)
 	r.addGroup("Bring data:", importCommand())
 	return r
 }

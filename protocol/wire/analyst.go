@@ -16,12 +16,14 @@ type Op string
 
 // The operations.
 const (
-	OpSubmit  Op = "submit"
-	OpList    Op = "list"
-	OpStop    Op = "stop"
-	OpWatch   Op = "watch"
-	OpHistory Op = "history"
-	OpSync    Op = "sync"
+	OpSubmit   Op = "submit"
+	OpList     Op = "list"
+	OpStop     Op = "stop"
+	OpWatch    Op = "watch"
+	OpHistory  Op = "history"
+	OpSync     Op = "sync"
+	OpFleet    Op = "fleet"
+	OpDescribe Op = "describe"
 )
 
 // Request is an analyst's call.
@@ -66,6 +68,9 @@ type Reply struct {
 	Query  *QueryStatus     `json:"query,omitempty"`
 	Window *estimate.Window `json:"window,omitempty"`
 	Sync   *Sync            `json:"sync,omitempty"`
+	Fleet  *FleetStatus     `json:"fleet,omitempty"`
+	// Revisions come with the Query of a describe.
+	Revisions []Revision `json:"revisions,omitempty"`
 	// After comes with a watch's first reply, and is where the watch starts.
 	After *time.Time `json:"after,omitempty"`
 	// Note says why the windows of a history or watch are not all that was asked for.

@@ -76,6 +76,18 @@ func (a *Aggregator) answer(ctx context.Context, analyst peer.ID, request *wire.
 			return err
 		}
 		return a.watch(ctx, l, request, send)
+	case wire.OpFleet:
+		status, err := a.fleetStatus()
+		if err != nil {
+			return err
+		}
+		return send(&wire.Reply{Fleet: status})
+	case wire.OpDescribe:
+		l, err := a.byName(request.Name)
+		if err != nil {
+			return err
+		}
+		return send(&wire.Reply{Query: a.queryStatus(l), Revisions: a.revisions(l)})
 	case wire.OpSync:
 		ours, err := a.sync(cmp.Or(request.Sync, new(wire.Sync)))
 		if err != nil {

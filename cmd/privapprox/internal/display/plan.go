@@ -75,15 +75,8 @@ func samplingReason(q *query.Query, p *plan.Proposal) string {
 
 // PlanWarnings says how a proposal's results would disappoint.
 func PlanWarnings(q *query.Query, p *plan.Proposal) (warnings string) {
-	if even := 1 / float64(max(len(q.Buckets), 2)); p.FractionError > even/2 {
-		warnings += Wrap(fmt.Sprintf("Warning: the noise would drown the signal. An average bucket holds %s of the devices, and its error is ±%.0f points. "+
-			"Use a longer window, more ε or fewer buckets.", Percent(even), 100*p.FractionError))
-	}
-	switch {
-	case !p.ClearsMinBatch:
-		warnings += Wrap(fmt.Sprintf("Warning: with about %s answers, epochs can fall under the minimum batch, and those are left out.", Number(p.Answers)))
-	case q.Strata != nil && !p.StrataClear:
-		warnings += Wrap("Warning: a stratum can fall under the minimum batch, and such windows show no figures per stratum.")
+	for _, warning := range p.Warnings(q) {
+		warnings += Wrap("Warning: " + warning)
 	}
 	return warnings
 }

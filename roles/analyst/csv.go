@@ -1,4 +1,4 @@
-package display
+package analyst
 
 import (
 	"encoding/csv"
@@ -73,5 +73,13 @@ func csvText(text string) string {
 	if negativeNumber.MatchString(text) {
 		return text
 	}
-	return formulaStart.ReplaceAllString(Clean(text), "$1'$2")
+	return formulaStart.ReplaceAllString(strings.Map(printable, text), "$1'$2")
+}
+
+// printable makes a space of a tab or a line break, which would start a new cell.
+func printable(r rune) rune {
+	if unicode.IsPrint(r) {
+		return r
+	}
+	return ' '
 }

@@ -1,0 +1,22 @@
+package plan
+
+import (
+	"fmt"
+
+	"privapprox/protocol/query"
+)
+
+// Warnings says how the results would disappoint, on a fleet of known size.
+func (p *Proposal) Warnings(q *query.Query) (warnings []string) {
+	if even := 1 / float64(max(len(q.Buckets), 2)); p.FractionError > even/2 {
+		warnings = append(warnings, fmt.Sprintf("The noise would drown the signal. An average bucket holds %.3g%% of the devices, and its error is ±%.1f points. "+
+			"Use a longer window, more ε or fewer buckets.", 100*even, 100*p.FractionError))
+	}
+	switch {
+	case !p.ClearsMinBatch:
+		warnings = append(warnings, fmt.Sprintf("With about %.0f answers, epochs can fall under the minimum batch, and those are left out.", p.Answers))
+	case q.Strata != nil && !p.StrataClear:
+		warnings = append(warnings, "A stratum can fall under the minimum batch, and such windows show no figures per stratum.")
+	}
+	return warnings
+}
