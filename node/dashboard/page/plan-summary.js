@@ -1,0 +1,53 @@
+// What the planner expects of a query, in figures and words.
+import { el } from "./dom.js";
+import { bytes, epsilon, number } from "./format.js";
+
+/**
+ * @typedef {object} Expected
+ * @property {string | {kind: string}} mechanism
+ * @property {number} s
+ * @property {number} epsilon
+ * @property {number} answers
+ * @property {number} bytes
+ * @property {number} fraction_error
+ * @property {number} epsilon_per_day
+ * @property {string} limited_by
+ */
+
+/** @type {Record<string, string>} */
+const reasons = {
+  every_device: "which is the most accurate",
+  error: "the fewest that meet the error target",
+  min_batch: "the fewest that safely clear the minimum batch",
+  epsilon_zk: "which is the most accurate under the ceiling on ε_zk",
+  answers: "the most under the ceiling on answers",
+  bytes: "the most under the ceiling on traffic",
+  latency: "the most that the latency allows",
+  epsilon_per_day: "the most that the devices’ daily ε allows",
+};
+
+/** @param {number} value @param {number} digits */
+const significant = (value, digits) => value.toLocaleString("en", { maximumSignificantDigits: digits });
+
+/** @param {string} key @param {string} name @param {string} value @param {string} detail */
+const figure = (key, name, value, detail) =>
+  el("div", {}, el("dt", {}, name), el("dd", { "data-expected": key }, value), el("dd", { class: "form-hint" }, detail));
+
+/**
+ * @param {Expected} expected
+ * @param {number} devices
+ * @returns {HTMLElement[]}
+ */
+export function planSummary(expected, devices) {
+  const reason = reasons[expected.limited_by];
+  const odds = Math.ceil(10 * Math.exp(expected.epsilon)) / 10; // up, so as never to overstate privacy
+  return [
+    el("dl", { class: "plan-figures" },
+      figure("fraction_error", "Error", `±${significant(100 * expected.fraction_error, 2)} points`, "per bucket, in a full window"),
+      figure("bytes", "Traffic", bytes(expected.bytes), `${number(expected.answers)} answers an epoch`),
+      figure("epsilon", "ε per answer", epsilon(expected.epsilon), `shifts the odds about its readings by ${number(odds, 1)}× at most`),
+      figure("epsilon_per_day", "ε per day", epsilon(expected.epsilon_per_day), "expected, per device")),
+    el("p", { class: "form-hint" },
+      `${significant(100 * expected.answers / devices, 3)}% of ${number(devices)} devices answer each epoch${reason ? `, ${reason}` : ""}.`),
+  ];
+}
