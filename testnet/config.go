@@ -49,6 +49,8 @@ type Config struct {
 	// Faults make parts of the fleet fail or misbehave. The devices of each
 	// client fault get a gateway of their own, beyond Clients.
 	Faults []Fault
+	// Dashboard, if it has an address, is bound by Start and served by Serve.
+	Dashboard Dashboard
 	// Log receives the nodes' logs, which are dropped by default.
 	Log *slog.Logger
 	// Progress, if set, is called after each epoch.
@@ -76,6 +78,8 @@ func (c Config) withDefaults() (Config, error) {
 	switch {
 	case c.Clients < 0 || c.MinBatch < 0:
 		return c, protocol.Invalidf("the number of clients and the minimum batch cannot be negative")
+	case c.Dashboard.Pace < 0:
+		return c, protocol.Invalidf("the pace cannot be negative; use --pace 0 to replay as fast as the nodes answer")
 	case c.Shares < 2 || c.Shares > fleet.MaxShares:
 		return c, protocol.Invalidf("an answer is split into 2 to %d shares, not %d", fleet.MaxShares, c.Shares)
 	case c.Proxies < c.Shares || c.Proxies >= 2*c.Shares:

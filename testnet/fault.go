@@ -88,6 +88,9 @@ func (c Config) conduct(device int) Fault {
 	return ""
 }
 
+// inTruth reports whether the truth counts a device, given by index.
+func (c Config) inTruth(device int) bool { return c.conduct(device) != ClientMalformed }
+
 // divide groups the devices' indices by their conduct.
 func (c Config) divide(devices int) (map[Fault][]int, error) {
 	if devices < 10 && (c.has(ClientDuplicate) || c.has(ClientMalformed)) {

@@ -7,9 +7,11 @@ import (
 
 	"privapprox/node"
 	"privapprox/protocol/mechanism"
+	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
 	"privapprox/protocol/share"
 	"privapprox/protocol/wire"
+	"privapprox/testnet/internal/dataset"
 	"privapprox/testnet/internal/fault"
 	"privapprox/testnet/internal/rig"
 )
@@ -27,6 +29,24 @@ type rogueGateway struct {
 	attempts fault.Attempts
 }
 
+// subject is a query, with what misbehaving devices need to answer it.
+type subject struct {
+	ID    query.ID
+	Query *query.Query
+	data  *dataset.Dataset
+	plans []*plan.Plan // every revision so far, oldest first
+}
+
+func newSubject(status *wire.QueryStatus, data *dataset.Dataset) subject {
+	return subject{ID: status.ID, Query: status.Query, data: data, plans: []*plan.Plan{status.Plan}}
+}
+
+func (s *subject) note(newest *plan.Plan) {
+	if newest.Revision > s.plans[len(s.plans)-1].Revision {
+		s.plans = append(s.plans, newest)
+	}
+}
+
 // corrupt wraps the hosts of the proxies that misbehave.
 func (t *Testnet) corrupt(m *rig.Member) {
 	c := t.config
@@ -40,17 +60,17 @@ func (t *Testnet) corrupt(m *rig.Member) {
 }
 
 // misanswer has the misbehaving devices send, while the proxies take shares.
-func (r *replay) misanswer(ctx context.Context, epoch query.Epoch, truths []mechanism.Truth) (err error) {
+func (r *replay) misanswer(ctx context.Context, s *subject, epoch query.Epoch, truths []mechanism.Truth) (err error) {
 	if len(r.rogueGateways) == 0 {
 		return nil
 	}
-	q, inForce := r.query.Query, r.plans[0]
-	for _, p := range r.plans {
+	q, inForce := s.Query, s.plans[0]
+	for _, p := range s.plans {
 		if p.From <= epoch {
 			inForce = p
 		}
 	}
-	e := fault.Epoch{Header: share.Header{Query: r.query.ID, Epoch: epoch, Revision: inForce.Revision}, S: inForce.S, Shares: r.config.Shares}
+	e := fault.Epoch{Header: share.Header{Query: s.ID, Epoch: epoch, Revision: inForce.Revision}, S: inForce.S, Shares: r.config.Shares}
 	if e.Mechanism, err = mechanism.New(inForce.Mechanism, len(q.Buckets), q.MaxBuckets); err != nil {
 		return err
 	}
@@ -60,7 +80,7 @@ func (r *replay) misanswer(ctx context.Context, epoch query.Epoch, truths []mech
 	if g := r.rogueGateways[ClientDuplicate]; g != nil {
 		devices := make([]fault.Device, len(g.devices))
 		for slot, i := range g.devices {
-			devices[slot] = fault.Device{Truth: truths[i], Stratum: r.data.Stratum(i)}
+			devices[slot] = fault.Device{Truth: truths[i], Stratum: s.data.Stratum(i)}
 		}
 		if err := g.Duplicate(ctx, e, devices, &g.attempts); err != nil {
 			return err
@@ -76,9 +96,7 @@ func (r *replay) misanswer(ctx context.Context, epoch query.Epoch, truths []mech
 func (r *replay) notePlan() error {
 	status, err := r.rig.Aggregator.Node.Aggregator.Status()
 	for _, q := range status.Queries {
-		if q.Plan.Revision > r.plans[len(r.plans)-1].Revision {
-			r.plans = append(r.plans, q.Plan)
-		}
+		r.first.note(q.Plan)
 	}
 	return err
 }

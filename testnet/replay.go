@@ -11,7 +11,6 @@ import (
 
 	"privapprox/protocol/estimate"
 	"privapprox/protocol/mechanism"
-	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
 	"privapprox/protocol/wire"
 	"privapprox/roles/analyst"
@@ -45,7 +44,7 @@ type replay struct {
 	truths  map[query.Epoch]dataset.Counts
 	summary Summary
 
-	plans      []*plan.Plan // every revision so far, oldest first
+	first      subject
 	random     *mechanism.Random
 	restarts   [3]int64   // of clients, proxies and the aggregator
 	restarting sync.Mutex // held while a node is away
@@ -54,20 +53,30 @@ type replay struct {
 // Run replays the data, once. It hands each window to publish as the analyst
 // receives it, with the truth filled in. The summary is valid with an error too.
 func (t *Testnet) Run(ctx context.Context, publish func(*estimate.Window) error) (Summary, error) {
-	r := &replay{Testnet: t, truths: make(map[query.Epoch]dataset.Counts), plans: []*plan.Plan{t.query.Plan}, random: mechanism.NewRandom()}
+	r := t.newReplay()
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return r.runEpochs(ctx) })
-	group.Go(func() error { return r.followWindows(ctx, publish) })
+	group.Go(func() error { return r.followWindows(ctx, r.annotateNext, publish) })
 	err := group.Wait()
-	for _, member := range running(t.rig.Clients) {
+	summary, failure := r.summarize()
+	return summary, cmp.Or(err, failure)
+}
+
+func (t *Testnet) newReplay() *replay {
+	return &replay{Testnet: t, truths: make(map[query.Epoch]dataset.Counts), first: newSubject(t.query, t.data), random: mechanism.NewRandom()}
+}
+
+// summarize completes the summary, once.
+func (r *replay) summarize() (_ Summary, err error) {
+	for _, member := range running(r.rig.Clients) {
 		r.addTraffic(member)
 	}
-	for _, f := range t.setup.Faults {
+	for _, f := range r.setup.Faults {
 		r.summary.Faults = append(r.summary.Faults, r.report(f))
 	}
-	if aggregator := t.rig.Aggregator.Node; aggregator != nil {
+	if aggregator := r.rig.Aggregator.Node; aggregator != nil {
 		status, failure := aggregator.Aggregator.Status()
-		r.summary.Proxies, err = status.Proxies, cmp.Or(err, failure)
+		r.summary.Proxies, err = status.Proxies, failure
 	}
 	return r.summary, err
 }
@@ -88,22 +97,25 @@ func (r *replay) runEpochs(ctx context.Context) error {
 			return err
 		}
 		r.mu.Lock()
-		r.truths[epoch] = r.data.Count(truths, func(device int) bool { return r.config.conduct(device) != ClientMalformed })
+		r.truths[epoch] = r.data.Count(truths, r.config.inTruth)
 		r.mu.Unlock()
 
 		if err := r.runEpoch(ctx, epoch, truths); err != nil {
 			return err
 		}
-		for _, member := range r.rig.Clients {
-			if member.Node != nil {
-				r.summary.EpsilonSpent = max(r.summary.EpsilonSpent, member.Node.Client.EpsilonSpent())
-			}
-		}
-		if r.summary.Epochs++; r.config.Progress != nil {
-			r.config.Progress(r.summary.Epochs, r.setup.Epochs)
-		}
+		r.countEpoch()
 	}
 	return r.rig.Drain(ctx, r.query.ID, r.data.Until)
+}
+
+// countEpoch is called when an epoch of the first query is sealed.
+func (r *replay) countEpoch() {
+	for _, member := range running(r.rig.Clients) {
+		r.summary.EpsilonSpent = max(r.summary.EpsilonSpent, member.Node.Client.EpsilonSpent())
+	}
+	if r.summary.Epochs++; r.config.Progress != nil {
+		r.config.Progress(r.summary.Epochs, r.setup.Epochs)
+	}
 }
 
 // runEpoch takes an epoch through its phases, with the faults between them.
@@ -118,7 +130,7 @@ func (r *replay) runEpoch(ctx context.Context, epoch query.Epoch, truths []mecha
 			return err
 		}
 		if phase == rig.Sent {
-			if err := r.misanswer(ctx, epoch, truths); err != nil {
+			if err := r.misanswer(ctx, &r.first, epoch, truths); err != nil {
 				return err
 			}
 		}
@@ -129,7 +141,7 @@ func (r *replay) runEpoch(ctx context.Context, epoch query.Epoch, truths []mecha
 	return nil
 }
 
-func (r *replay) followWindows(ctx context.Context, publish func(*estimate.Window) error) error {
+func (r *replay) followWindows(ctx context.Context, annotate func(context.Context, *estimate.Window) error, publish func(*estimate.Window) error) error {
 	for window, err := range r.rig.Analyst.Watch(ctx, r.query.ID.String(), analyst.WatchOptions{Last: math.MaxInt64}) {
 		if errors.Is(err, analyst.ErrUnreachable) && r.config.has(Restart) && r.summary.Windows == 0 && ctx.Err() == nil {
 			// A watch outlasts a restart only once it has reached the aggregator.
@@ -137,17 +149,15 @@ func (r *replay) followWindows(ctx context.Context, publish func(*estimate.Windo
 			_, err = r.rig.Analyst.List(ctx)
 			r.restarting.Unlock()
 			if err == nil {
-				return r.followWindows(ctx, publish)
+				return r.followWindows(ctx, annotate, publish)
 			}
 		}
 		if err != nil {
 			return err
 		}
-		truth, err := r.truthOf(ctx, window)
-		if err != nil {
+		if err := annotate(ctx, window); err != nil {
 			return err
 		}
-		truth.Annotate(window)
 		r.summary.add(window)
 		if err := publish(window); err != nil {
 			return err
@@ -156,17 +166,14 @@ func (r *replay) followWindows(ctx context.Context, publish func(*estimate.Windo
 	return nil
 }
 
-// truthOf sums the truth over the epochs behind a window's estimates.
-func (r *replay) truthOf(ctx context.Context, window *estimate.Window) (dataset.Counts, error) {
-	q, omitted := r.query.Query, make(map[query.Epoch]bool)
+// annotateNext gives a window the truth of the epochs behind its estimates, and
+// forgets the epochs before it.
+func (r *replay) annotateNext(ctx context.Context, window *estimate.Window) (err error) {
+	q := r.query.Query
+	var omitted map[query.Epoch]bool
 	if window.Epochs > 0 && window.EpochsOmitted > 0 {
-		r.restarting.Lock()
-		defer r.restarting.Unlock()
-		for epoch, err := range r.rig.Analyst.History(ctx, r.query.ID.String(), wire.History{From: window.Start, To: window.End, Step: q.Every}) {
-			if err != nil {
-				return nil, err
-			}
-			omitted[q.EpochAt(epoch.Start)] = epoch.Status == estimate.StatusTooFew
+		if omitted, err = r.omittedEpochs(ctx, q, window); err != nil {
+			return err
 		}
 	}
 	r.mu.Lock()
@@ -180,13 +187,17 @@ func (r *replay) truthOf(ctx context.Context, window *estimate.Window) (dataset.
 			total.Add(counts)
 		}
 	}
-	return total, nil
+	total.Annotate(window)
+	return nil
 }
 
 func (s *Summary) add(window *estimate.Window) {
 	s.Windows++
 	s.Privacy = window.Privacy
 	for _, bucket := range window.Buckets {
+		if bucket.Truth == nil {
+			continue
+		}
 		s.Intervals++
 		if math.Abs(bucket.Count-float64(*bucket.Truth)) <= bucket.CountError {
 			s.Held++

@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"slices"
 
+	"privapprox/node/dashboard"
 	"privapprox/protocol"
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/plan"
@@ -31,6 +32,8 @@ type Testnet struct {
 	query  *wire.QueryStatus
 	setup  Setup
 
+	dashboard *dashboard.Server // nil without one
+
 	rogueProxies  map[int]*fault.Proxy
 	rogueGateways map[Fault]*rogueGateway
 }
@@ -40,6 +43,8 @@ type Setup struct {
 	Synthetic                                 bool
 	Devices, Clients, Proxies, Shares, Epochs int
 	Query                                     *wire.QueryStatus
+	// URL is the dashboard's, with its token, if there is one.
+	URL string
 	// Faults has each of the Config's once.
 	Faults []Fault
 	// Warnings say where real devices would act otherwise, or errors will mislead.
@@ -64,6 +69,13 @@ func Start(ctx context.Context, config Config) (*Testnet, error) {
 }
 
 func (t *Testnet) start(ctx context.Context) error {
+	if d := t.config.Dashboard; d.Address != "" {
+		server, err := dashboard.Listen(d.Address, d.Token)
+		if err != nil {
+			return err
+		}
+		t.dashboard = server
+	}
 	q := *t.config.Query
 	options, err := t.config.Data.options()
 	if err != nil {
@@ -110,6 +122,9 @@ func (t *Testnet) start(ctx context.Context) error {
 		Synthetic: t.data.Synthetic, Devices: len(t.data.Devices), Clients: len(t.rig.Clients), Proxies: t.config.Proxies,
 		Shares: t.config.Shares, Epochs: int(epochs), Query: t.query,
 		Faults: slices.DeleteFunc(Faults(), func(f Fault) bool { return !t.config.has(f) }),
+	}
+	if t.dashboard != nil {
+		t.setup.URL = t.dashboard.URL()
 	}
 	t.setup.Warnings, err = defaultPolicyWarnings(t.query)
 	t.setup.Warnings = append(t.setup.Warnings, t.config.faultWarnings()...)
@@ -175,8 +190,11 @@ func (t *Testnet) Setup() Setup { return t.setup }
 
 // Close stops every node and removes their state.
 func (t *Testnet) Close() (err error) {
+	if t.dashboard != nil {
+		err = t.dashboard.Close()
+	}
 	if t.rig != nil {
-		err = t.rig.Close()
+		err = errors.Join(err, t.rig.Close())
 	}
 	return errors.Join(err, os.RemoveAll(t.dir))
 }

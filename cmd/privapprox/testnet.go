@@ -6,10 +6,12 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"privapprox/cmd/privapprox/internal/display"
+	"privapprox/protocol"
 	"privapprox/protocol/estimate"
 	"privapprox/testnet"
 )
@@ -23,6 +25,9 @@ func testnetCommand() *cobra.Command {
 replays readings through them as fast as they can answer. With no flags, the
 readings are those of a synthetic fleet of smart meters over one day.
 
+With --dashboard it replays at a pace that can be watched in a browser, runs the
+queries submitted there too, and stays up until interrupted.
+
 Faults, which can be combined:
   proxy-down        a proxy stops after the first epoch
   proxy-tamper      a proxy alters a fifth of its shares
@@ -32,6 +37,7 @@ Faults, which can be combined:
   client-malformed  a tenth of the devices send malformed answers
   restart           nodes of every role restart at random`,
 		Example: `  privapprox testnet
+  privapprox testnet --dashboard 127.0.0.1:8080
   privapprox testnet --fault proxy-tamper --fault restart
   privapprox testnet --query examples/meters.toml --data meters.csv \
       --device-column household --time-column time`,
@@ -44,11 +50,17 @@ Faults, which can be combined:
 	countFlag(command, &config.Shares, "shares", "shares that an answer is split into (default 2)")
 	countFlag(command, &config.MinBatch, "min-batch", "fewest answers with which an epoch is published (default 30)")
 	faults := command.Flags().StringSlice("fault", nil, "make part of the fleet fail or misbehave in this `KIND` of way; can be repeated")
+	command.Flags().StringVar(&config.Dashboard.Address, "dashboard", "", "serve the dashboard on this `HOST:PORT`, and stay up until interrupted")
+	command.Flags().DurationVar(&config.Dashboard.Pace, "pace", time.Second, "with --dashboard, the real `DURATION` of an epoch; 0 is as fast as the nodes answer")
+	command.Flags().StringVar(&config.Dashboard.Token, "token", "", "with --dashboard, the `SECRET` that browsers must show; needed off loopback")
 	verbose := command.Flags().Bool("verbose", false, "show the nodes' logs")
 	asJSON := jsonFlag(command)
 	command.Flags().SortFlags = false
 
 	command.RunE = func(command *cobra.Command, _ []string) (err error) {
+		if config.Dashboard.Address == "" && command.Flags().Changed("pace") {
+			return protocol.Invalidf("--pace is for the dashboard; give --dashboard HOST:PORT too")
+		}
 		if *queryFile != "" {
 			if config.Query, err = readQuery(*queryFile); err != nil {
 				return err
@@ -87,7 +99,7 @@ func runTestnet(ctx context.Context, config testnet.Config, asJSON bool, stdout,
 	for _, warning := range setup.Warnings {
 		fmt.Fprint(stderr, display.Wrap("Warning: "+warning+"."))
 	}
-	summary, err := fleet.Run(ctx, func(window *estimate.Window) error {
+	publish := func(window *estimate.Window) error {
 		return progress.Aside(func() error {
 			if asJSON {
 				return printJSON(stdout, window)
@@ -95,13 +107,28 @@ func runTestnet(ctx context.Context, config testnet.Config, asJSON bool, stdout,
 			_, err := fmt.Fprint(stdout, "\n", display.Window(window, setup.Query.Query))
 			return err
 		})
-	})
+	}
+	summarize := func(summary testnet.Summary) error {
+		progress.Clear()
+		_, err := fmt.Fprint(prose, "\n", display.TestnetSummary(setup, summary))
+		return err
+	}
+	if setup.URL != "" {
+		fmt.Fprintf(stderr, "Dashboard: %s\n", setup.URL)
+		return fleet.Serve(ctx, publish, func(summary testnet.Summary) error {
+			err := summarize(summary)
+			if ctx.Err() == nil {
+				fmt.Fprint(stderr, "\n", display.Wrap("The first query has ended. The clock stands still unless another query is running; "+
+					"past their end the readings repeat, shifted in time. The dashboard stays up until Ctrl-C."))
+			}
+			return err
+		})
+	}
+	summary, err := fleet.Run(ctx, publish)
 	if err = unlessInterrupted(ctx, err); err != nil {
 		return err
 	}
-	progress.Clear()
-	_, err = fmt.Fprint(prose, "\n", display.TestnetSummary(setup, summary))
-	return err
+	return summarize(summary)
 }
 
 // unlessInterrupted drops the error of a command that is meant to be ended by a signal.

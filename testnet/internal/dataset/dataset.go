@@ -35,8 +35,11 @@ type Dataset struct {
 	First, Until query.Epoch
 	Synthetic    bool
 
-	query  *query.Query
-	strata []int // by device
+	query    *query.Query
+	strata   []int    // by device
+	extracts []string // the files that Extract wrote
+	// unchecked is set for a query that was never checked against the data.
+	unchecked bool
 }
 
 // everything lets the SQL see all that there is.
@@ -120,7 +123,7 @@ func (d *Dataset) stratify(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if len(labels) == 0 {
+	if len(labels) == 0 && !d.unchecked {
 		return protocol.Invalidf("the query has strata by %q, but no device has that label; give --labels FILE, with the device column and a column %[1]q", d.query.Strata.By)
 	}
 	for i, device := range d.Devices {
@@ -129,11 +132,19 @@ func (d *Dataset) stratify(ctx context.Context) error {
 	return nil
 }
 
+// For returns the same readings and devices under another query. As on a
+// device, SQL that cannot run gives "no value", and a missing label the last stratum.
+func (d *Dataset) For(ctx context.Context, q *query.Query) (*Dataset, error) {
+	other := &Dataset{Source: d.Source, Devices: d.Devices, Synthetic: d.Synthetic, query: q, unchecked: true}
+	return other, other.stratify(ctx)
+}
+
 // Stratum returns the stratum of a device, given by index.
 func (d *Dataset) Stratum(device int) int { return d.strata[device] }
 
 // Extract writes some devices' rows and labels to a new file, for their client.
 func (d *Dataset) Extract(ctx context.Context, path string, devices []string) (err error) {
+	d.extracts = append(d.extracts, path)
 	db, err := sql.Open("sqlite3", ":memory:")
 	if err != nil {
 		return err

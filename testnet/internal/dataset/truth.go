@@ -15,7 +15,7 @@ func (d *Dataset) Truths(ctx context.Context, epoch query.Epoch) ([]mechanism.Tr
 	if ctx.Err() != nil {
 		return nil, ctx.Err()
 	}
-	if outcome.Err != nil {
+	if outcome.Err != nil && !d.unchecked {
 		return nil, fmt.Errorf("computing the truth: %w", outcome.Err)
 	}
 	return outcome.Truths, nil

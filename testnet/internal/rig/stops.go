@@ -1,0 +1,48 @@
+package rig
+
+import (
+	"time"
+
+	"privapprox/protocol/query"
+	"privapprox/protocol/wire"
+)
+
+// Stop is a time at which the clock must stand until the nodes have settled.
+// An epoch's stops are those that Reach makes.
+type Stop struct {
+	At    time.Time
+	Epoch query.Epoch
+	// Phase is the one under way. Ends marks the epoch's end, which is its
+	// first stop, and Completes the last stop of each phase.
+	Phase           Phase
+	Ends, Completes bool
+}
+
+// NextStop returns a query's first stop after now, unless all have passed.
+func NextStop(q *wire.QueryStatus, now time.Time) (next Stop, found bool) {
+	// Deadlines can reach into later epochs, so the stops of several interleave.
+	epoch := max(q.Plan.First, q.Query.EpochAt(now.Add(-q.Plan.Deadlines.Seal.Std()))-1)
+	for ; (q.Plan.Until == 0 || epoch < q.Plan.Until) && (!found || q.Query.End(epoch).Before(next.At)); epoch++ {
+		for _, stop := range stops(q, epoch) {
+			if stop.At.After(now) && (!found || stop.At.Before(next.At)) {
+				next, found = stop, true
+			}
+		}
+	}
+	return next, found
+}
+
+func stops(q *wire.QueryStatus, epoch query.Epoch) []Stop {
+	end, d := q.Query.End(epoch), q.Plan.Deadlines
+	all := []Stop{
+		{At: end, Epoch: epoch, Phase: Recorded, Ends: true},
+		{At: end.Add(d.Evaluate.Std()), Epoch: epoch, Phase: Recorded},
+		{At: end.Add(d.SendFrom.Std() - time.Nanosecond), Epoch: epoch, Phase: Recorded, Completes: true},
+		{At: end.Add(d.SendUntil.Std()), Epoch: epoch, Phase: Sent, Completes: true},
+	}
+	for try := time.Duration(1); try <= retries; try++ {
+		at := end.Add(d.SendUntil.Std() + (d.Seal-d.SendUntil).Std()*try/retries)
+		all = append(all, Stop{At: at, Epoch: epoch, Phase: Sealed, Completes: try == retries})
+	}
+	return all
+}
