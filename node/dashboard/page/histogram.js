@@ -1,0 +1,113 @@
+// One window as a table whose rows hold the bars, for all devices and by stratum.
+
+import { el } from "./dom.js";
+import { number, percent, plural } from "./format.js";
+import { axis, bar, cells, errorText, interval, key, maybeZero, scaleFor, trueTotal, valueText } from "./interval.js";
+
+/** @import { Bucket, Definition, Result, Unit } from "./schema.js" */
+/** @import { Child } from "./dom.js" */
+
+/**
+ * @typedef {object} View How to show a window.
+ * @property {Unit} unit
+ * @property {Definition} definition
+ * @property {(result: Result) => number} total its true number of device-epochs, or 0
+ */
+
+/** @type {Unit[]} */
+const units = ["fraction", "count"];
+
+/** @param {Result} result @param {View} view @returns {HTMLElement} */
+export function histogram(result, view) {
+  const facts = [
+    plural(result.answers, "answer"),
+    result.epochs > 0 && plural(result.epochs, "epoch"),
+    result.plan.s > 0 && `${percent(result.plan.s, result.plan.s < 0.1 ? 2 : 0)} of devices sampled${view.definition.strata ? " at most" : ""}`,
+    result.rejected > 0 && `${number(result.rejected)} rejected`,
+    result.incomplete > 0 && `${number(result.incomplete)} incomplete`,
+  ];
+  return el("section", { "data-window-end": result.end, "data-status": result.status, "aria-label": "Histogram" },
+    el("p", { class: "muted" }, facts.filter(Boolean).join(" · ")),
+    el("p", { class: "notice warn" }, result.status === "degraded" && degradation(result)),
+    result.status === "too_few"
+      ? el("p", { class: "empty gap" }, el("strong", null, "Too few answers. "),
+        "No epoch here reached the fleet’s minimum batch, so no figures are published. That does not mean zero.")
+      : figures(result, view));
+}
+
+/** @param {Result} result @returns {string} */
+function degradation({ epochs_omitted: omitted }) {
+  return omitted
+    ? `Degraded: the figures leave out ${plural(omitted, "epoch")}, so counts cover less than the whole span.`
+    : "Degraded: a proxy never sealed an epoch, so answers may be missing.";
+}
+
+/** @param {Result} result @param {View} view @returns {HTMLElement[]} */
+function figures(result, { unit, definition, total }) {
+  const buckets = cells(result);
+  const deviceEpochs = total(result);
+  const intervals = buckets.map((bucket) => interval(bucket, unit, deviceEpochs));
+  const scale = scaleFor(intervals);
+  const hasTruth = buckets.some(({ truth }) => truth != null);
+  // At phone width only the chosen unit's columns show.
+  const column = (/** @type {Unit} */ of) => (of === unit ? "num" : "num other-unit");
+
+  /** @param {Bucket} bucket @param {Unit} of @returns {Child[]} */
+  const unitCells = (bucket, of) => {
+    const { value, error, truth } = interval(bucket, of, deviceEpochs);
+    return [
+      el("td", { class: `${column(of)} estimate`, "data-field": of }, valueText(value, of)),
+      el("td", { class: `${column(of)} margin`, "data-field": `${of}_error` }, errorText(error, of)),
+      hasTruth && el("td", { class: `${column(of)} true`, "data-field": of === "count" ? "truth" : "true_fraction" }, truth == null ? "–" : valueText(truth, of)),
+    ];
+  };
+  const rows = buckets.map((bucket, i) => el("tr", { "data-bucket": bucket.label, class: bucket === result.no_value ? "no-value" : null },
+    el("th", { scope: "row" }, el("span", { class: "label" }, bucket.label)),
+    el("td", { class: "chart" }, bar(intervals[i], scale), maybeZero(intervals[i]) && el("small", { class: "zero" }, "may be zero")),
+    units.flatMap((of) => unitCells(bucket, of))));
+  const head = el("tr", null,
+    el("th", { scope: "col" }, definition.invert ? "Not in bucket" : "Bucket"),
+    el("th", { scope: "col", class: "chart" }, el("span", { class: "visually-hidden" }, "Chart"), axis(scale, unit)),
+    units.flatMap((of) => [
+      el("th", { scope: "col", class: `${column(of)} estimate` }, of === "count" ? "Count" : "Fraction"),
+      el("th", { scope: "col", class: `${column(of)} margin` }, "Error"),
+      hasTruth && el("th", { scope: "col", class: column(of) }, "Truth"),
+    ]));
+
+  return [
+    el("div", { class: "table-scroll" }, el("table", { class: "histogram" }, el("thead", null, head), el("tbody", null, rows))),
+    el("ul", { class: "legend" },
+      key("bar", "Estimate"),
+      key("whisker", `${Number((result.confidence * 100).toFixed(4))}% interval`),
+      key("bar unsure", "May be zero: the interval reaches it"),
+      intervals.some(({ truth }) => truth != null) && key("truth", "Truth, known only to a testnet")),
+    el("p", { class: "footnote" },
+      "A count is of device-epochs: one device in one epoch. Noise can make an estimate negative.",
+      result.no_value && " “No value” is a device whose SQL gave nothing that fits a bucket."),
+  ];
+}
+
+/** The strata side by side, on one scale. @param {Result} result @param {View} view @returns {Child[]} */
+export function strata(result, { unit, definition }) {
+  const title = el("h2", null, `By ${definition.strata?.by}`);
+  if (!result.strata) {
+    return [title, el("p", { class: "empty gap" }, "No figures by stratum here: in some epoch, a stratum had fewer answers than the minimum batch.")];
+  }
+  const columns = result.strata.map((stratum) => {
+    const total = trueTotal(stratum, definition.invert);
+    return cells(stratum).map((bucket) => interval(bucket, unit, total));
+  });
+  const scale = scaleFor(columns.flat());
+  const head = el("tr", null,
+    el("th", { scope: "col" }, definition.invert ? "Not in bucket" : "Bucket"),
+    result.strata.map(({ label, answers, s }) => el("th", { scope: "col", "data-stratum": label },
+      el("strong", null, label), el("small", null, `${plural(answers, "answer")} · ${percent(s, s < 0.1 ? 2 : 0)} sampled`), axis(scale, unit))));
+  const rows = cells(result).map((bucket, i) => el("tr", { class: bucket === result.no_value ? "no-value" : null },
+    el("th", { scope: "row" }, el("span", { class: "label" }, bucket.label)),
+    columns.map(({ [i]: estimate }) => estimate
+      ? el("td", null, bar(estimate, scale), el("small", null,
+        el("b", null, valueText(estimate.value, unit)), " ", errorText(estimate.error, unit), maybeZero(estimate) && " · may be zero"))
+      : el("td", { class: "muted" }, "no answers"))));
+  return [title, el("div", { class: "table-scroll", tabindex: 0, role: "region", "aria-label": "Strata" },
+    el("table", { class: "strata" }, el("thead", null, head), el("tbody", null, rows)))];
+}

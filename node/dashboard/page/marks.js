@@ -1,0 +1,130 @@
+// What the timeline draws beside uPlot's lines: gaps, revisions and lone points.
+
+import uPlot from "./vendor/uplot/uPlot.esm.js";
+
+/** @import { Result } from "./schema.js" */
+/** @import { Series } from "./timeline.js" */
+
+/** @typedef {Record<"accent" | "band" | "truth" | "muted" | "line" | "panel" | "text" | "warn", string>} Palette */
+
+const day = 86400;
+
+/** uPlot's table of tick formats: the least step in seconds, the usual format, then those for a new year, month and day. */
+export const timeTicks = [
+  [28 * day, "{MMM}", "{MMM} {YYYY}", null, null, null, null, null, 0],
+  [day, "{MMM} {D}", null, null, null, null, null, null, 0],
+  [60, "{HH}:{mm}", null, null, null, null, null, null, 0],
+  [1, "{HH}:{mm}:{ss}", null, null, null, null, null, null, 0],
+  [0.001, "{ss}.{fff}", null, null, null, null, null, null, 0],
+];
+
+/** The stylesheet's colours, which a canvas cannot name. @returns {Palette} */
+export function palette() {
+  const style = getComputedStyle(document.documentElement);
+  const [accent, band, truth, muted, line, panel, text, warn] =
+    ["accent", "band", "truth", "muted", "line", "panel", "text", "warn"].map((name) => style.getPropertyValue(`--${name}`));
+  return { accent, band, truth, muted, line, panel, text, warn };
+}
+
+/** @param {uPlot} chart @param {string} when @returns {number} in canvas pixels */
+function xOf(chart, when) {
+  return chart.valToPos(Date.parse(when) / 1000, "x", true);
+}
+
+/** @param {CanvasRenderingContext2D} pen @param {string} colour @param {number[]} dash @param {number[][]} segments each x, y, x, y */
+function stroke(pen, colour, dash, segments) {
+  pen.strokeStyle = colour;
+  pen.lineWidth = uPlot.pxRatio;
+  pen.setLineDash(dash.map((length) => length * uPlot.pxRatio));
+  pen.beginPath();
+  for (const [x1, y1, x2, y2] of segments) {
+    pen.moveTo(x1, y1);
+    pen.lineTo(x2, y2);
+  }
+  pen.stroke();
+}
+
+/** @param {CanvasRenderingContext2D} pen */
+function startLabels(pen) {
+  pen.save();
+  pen.font = `${10 * uPlot.pxRatio}px system-ui, sans-serif`;
+  pen.textAlign = "center";
+  pen.textBaseline = "middle";
+}
+
+/** Hatches each run of too_few windows, and labels it where that fits. @param {uPlot} chart @param {Result[]} results @param {Palette} colours */
+export function drawGaps(chart, results, colours) {
+  const { ctx: pen, bbox: { left, top, width, height } } = chart;
+  const between = (/** @type {number} */ i) => (xOf(chart, results[i - 1].end) + xOf(chart, results[i].end)) / 2;
+  for (let first = 0; first < results.length; first++) {
+    if (results[first].status !== "too_few") continue;
+    let after = first;
+    while (results[after]?.status === "too_few") after++;
+    const from = first > 0 ? between(first) : left;
+    const to = after < results.length ? between(after) : left + width;
+    first = after;
+
+    startLabels(pen);
+    pen.beginPath();
+    pen.rect(from, top, to - from, height);
+    pen.clip();
+    const hatching = [];
+    for (let x = from - height; x < to; x += 6 * uPlot.pxRatio) hatching.push([x, top + height, x + height, top]);
+    pen.globalAlpha = 0.4;
+    stroke(pen, colours.muted, [], hatching);
+    pen.globalAlpha = 1;
+    const label = "too few";
+    const [long, short] = [pen.measureText(label).width + 6 * uPlot.pxRatio, 12 * uPlot.pxRatio];
+    if (to - from >= short) {
+      pen.translate((from + to) / 2, top + height / 2);
+      if (to - from < long) pen.rotate(-Math.PI / 2);
+      pen.fillStyle = colours.panel;
+      pen.fillRect(-long / 2, -short / 2, long, short);
+      pen.fillStyle = colours.text;
+      pen.fillText(label, 0, 0);
+    }
+    pen.restore();
+  }
+}
+
+/**
+ * Marks zero, revisions, degraded windows, the window that the histogram shows,
+ * and windows without a neighbour, which a line would not show.
+ * @param {uPlot} chart @param {Series} series @param {Palette} colours
+ */
+export function drawMarks(chart, { results, revisions, shown }, colours) {
+  const { ctx: pen, bbox: { left, top, width, height } } = chart;
+  const px = uPlot.pxRatio;
+  const yOf = (/** @type {number} */ value) => chart.valToPos(value, "y", true);
+  startLabels(pen);
+  stroke(pen, colours.muted, [], [[left, yOf(0), left + width, yOf(0)]]);
+
+  let labelledUntil = -Infinity;
+  for (const { revision, from } of revisions) {
+    const x = xOf(chart, from);
+    if (revision === 1 || x < left - 1 || x > left + width + 1) continue;
+    stroke(pen, colours.muted, [1, 2], [[x, top, x, top + height + 4 * px]]);
+    if (x < labelledUntil) continue;
+    pen.fillStyle = colours.muted;
+    pen.fillText(`r${revision}`, x, top - 7 * px);
+    labelledUntil = x + 24 * px;
+  }
+
+  results.forEach((result, i) => {
+    const x = xOf(chart, result.end);
+    const [high, low, value, truth] = chart.data.slice(1).map((values) => values[i]);
+    if (result.status === "degraded") {
+      pen.fillStyle = colours.warn;
+      pen.fillRect(x - px, top + height - 5 * px, 2 * px, 5 * px);
+    }
+    const alone = chart.data[3][i - 1] == null && chart.data[3][i + 1] == null;
+    if (high == null || low == null || value == null || !(alone || result === shown)) return;
+    stroke(pen, colours.accent, [], [[x, yOf(low), x, yOf(high)]]);
+    if (alone && truth != null) stroke(pen, colours.truth, [4, 3], [[x - 9 * px, yOf(truth), x + 9 * px, yOf(truth)]]);
+    pen.fillStyle = colours.accent;
+    pen.beginPath();
+    pen.arc(x, yOf(value), 3 * px, 0, 2 * Math.PI);
+    pen.fill();
+  });
+  pen.restore();
+}

@@ -1,0 +1,46 @@
+// What answering costs a device: one sentence, and the figures with what each assumes.
+
+import { el, patch } from "./dom.js";
+import { epsilon, number } from "./format.js";
+
+/** @import { Privacy } from "./schema.js" */
+
+/** @returns {{node: HTMLElement, update: (perAnswer: number, privacy?: Privacy) => void}} */
+export function privacyCard() {
+  const sentence = el("p", { id: "privacy" });
+  const figures = el("div");
+  return {
+    node: el("section", { class: "card" },
+      el("h2", null, "Privacy"), sentence, el("details", null, el("summary", null, "Figures and assumptions"), figures)),
+    update(perAnswer, privacy) {
+      const odds = Math.exp(perAnswer);
+      const factor = odds < 100 ? epsilon(Math.ceil(odds * 10) / 10) : number(Math.ceil(odds));
+      patch(sentence,
+        "Each device randomizes its answer, so that even someone who traces one answer to it can shift their odds on its readings by ",
+        el("strong", null, `at most ${factor} times (ε = ${epsilon(perAnswer)})`),
+        "; repeated answers reveal more.");
+      patch(figures, privacy ? list(privacy) : el("p", { class: "muted" }, "These come with a window that has estimates."));
+    },
+  };
+}
+
+/** @param {Privacy} privacy @returns {HTMLElement} */
+function list(privacy) {
+  const group = number(privacy.smallest_group);
+  const paper = "The PrivApprox paper’s figure. It covers one Yes bit, not the whole answer, and assumes that who answered is secret.";
+  /** @type {[name: string, value: number | null, assumes: string | false][]} */
+  const figures = [
+    ["Local ε per answer", privacy.epsilon, "The guarantee. It holds whoever colludes."],
+    ["ε per day", privacy.epsilon_per_day,
+      "What a device that answered every epoch would spend on this query, before its own daily cap. A fact that never changes " +
+      "is protected only while answers cannot be linked, which takes proxy operators who collude neither with each other nor with the aggregator."],
+    ["ε per answer, shuffled", privacy.epsilon_shuffled, privacy.epsilon_shuffled == null
+      ? `The smallest group that an answer hides in (${group}) is too small for this bound.`
+      : `At δ = ${privacy.delta.toExponential()}, if the ${group} answers of the smallest group are honest and no operator colludes with the aggregator.`],
+    ["ε, differential privacy with sampling", privacy.epsilon_dp, privacy.epsilon_dp != null && paper],
+    ["ε, zero knowledge", privacy.epsilon_zk, privacy.epsilon_zk != null && paper],
+  ];
+  return el("dl", { class: "figures" }, figures.flatMap(([name, value, assumes]) => assumes
+    ? [el("dt", null, name, ": ", el("strong", null, value == null ? "no bound" : epsilon(value))), el("dd", null, assumes)]
+    : []));
+}

@@ -1,0 +1,200 @@
+// The page of one query. Controls are made once and figures patched in, so focus stays put.
+
+import { get, onOverview, url } from "./api.js";
+import { el, fill, patch } from "./dom.js";
+import { span } from "./format.js";
+import { histogram, strata } from "./histogram.js";
+import { trueTotal } from "./interval.js";
+import { privacyCard } from "./privacy.js";
+import { rangePicker } from "./range.js";
+import { bounds, Results } from "./results.js";
+import { ended, stateBadge } from "./state.js";
+import { stopControl } from "./stop.js";
+import { Timeline } from "./timeline.js";
+
+/** @import { Query, QueryDetail, Revision, Unit } from "./schema.js" */
+/** @import { View } from "./histogram.js" */
+
+/** @param {HTMLElement} root @param {Record<string, string>} params @returns {() => void} */
+export function mount(root, { id }) {
+  /** @type {QueryPage | undefined} */
+  let page;
+  fill(root, el("p", { class: "card empty" }, "Loading the query…"));
+  const unsubscribe = onOverview(({ queries, connected, fleet }) => {
+    const query = queries?.find((candidate) => candidate.query === id);
+    if (query) {
+      page ??= new QueryPage(root, query);
+      page.update(query, fleet?.devices ?? 0);
+    } else if (!page) {
+      patch(root, el("p", { class: "card empty" },
+        connected ? "The aggregator does not list this query. If it was just submitted, it will appear here. " : "This query will be shown once the aggregator answers. ",
+        el("a", { href: "#/" }, "See all queries")));
+    }
+  });
+  return () => {
+    unsubscribe();
+    page?.close();
+  };
+}
+
+class QueryPage {
+  /** @type {Unit} */
+  #unit = "fraction";
+  /** @type {Revision[]} */
+  #revisions = [];
+  #revisionAsked = 0;
+  #devices = 0;
+  #frame = 0;
+  #query;
+  #results;
+  #timeline;
+  #stop;
+
+  #state = el("span", { id: "state", role: "status" });
+  #note = el("p", { class: "notice warn", role: "status" });
+  #downloads = el("div", { class: "buttons downloads" });
+  #title = el("h2");
+  #stepper = el("div", { class: "buttons" });
+  #notes = el("div", { role: "status" });
+  #histogram = el("div");
+  #strata = el("section", { class: "card", id: "strata", hidden: true });
+  #privacy = privacyCard();
+
+  /** @param {HTMLElement} root @param {Query} query */
+  constructor(root, query) {
+    this.#query = query;
+    this.#results = new Results(query.query, () => this.#redraw());
+    this.#stop = stopControl(`/queries/${query.query}`, (stopped) => this.update(stopped, this.#devices));
+    const range = rangePicker((chosen) => this.#results.show(chosen), () => this.#results.span);
+    this.#timeline = new Timeline({
+      zoom: range.choose,
+      pick: (result) => {
+        this.#results.pick(result);
+        this.#title.scrollIntoView({ block: "nearest" });
+      },
+    });
+
+    const { sql, every, window, slide } = query.definition;
+    document.title = `${query.name} · PrivApprox`;
+    fill(root,
+      el("div", { class: "heading" }, el("h1", null, query.name), this.#state, this.#stop.button),
+      el("div", { class: "definition" },
+        el("pre", null, sql),
+        el("span", { class: "muted" }, `Devices answer every ${every}; a window covers ${window} and slides by ${slide}.`)),
+      this.#stop.question,
+      this.#note,
+      el("div", { class: "toolbar" }, range.select, this.#unitSwitch(), this.#downloads),
+      range.form,
+      el("div", { class: "card" }, el("div", { class: "card-head" }, this.#title, this.#stepper), this.#notes, this.#histogram),
+      this.#strata,
+      this.#privacy.node,
+      this.#timeline.node);
+    this.#redraw();
+  }
+
+  /** @param {Query} query @param {number} devices the fleet's */
+  update(query, devices) {
+    if (query.state !== this.#query.state || devices !== this.#devices) this.#redraw();
+    this.#query = query;
+    this.#devices = devices;
+    patch(this.#state, stateBadge(query));
+    patch(this.#note, query.note);
+    this.#stop.update(query);
+    if (query.plan.revision === this.#revisionAsked) return;
+    this.#revisionAsked = query.plan.revision;
+    get(`/queries/${query.query}`).then((/** @type {QueryDetail} */ { revisions }) => {
+      this.#revisions = revisions ?? [];
+      this.#redraw();
+    }, () => {
+      this.#revisionAsked = 0; // The next overview asks again.
+    });
+  }
+
+  close() {
+    cancelAnimationFrame(this.#frame);
+    this.#frame = Infinity; // Keeps a late reply from drawing.
+    this.#results.close();
+    this.#timeline.close();
+  }
+
+  /** @returns {HTMLElement} */
+  #unitSwitch() {
+    /** @param {Unit} unit @param {string} title */
+    const option = (unit, title) => el("label", null, el("input", {
+      type: "radio", name: "unit", value: unit, checked: unit === this.#unit, class: "visually-hidden",
+      onchange: () => {
+        this.#unit = unit;
+        this.#redraw();
+      },
+    }), title);
+    return el("div", { class: "switch", role: "radiogroup", "aria-label": "Show as" }, option("fraction", "Fractions"), option("count", "Counts"));
+  }
+
+  /** Draws once for a burst of changes. */
+  #redraw() {
+    this.#frame ||= requestAnimationFrame(() => {
+      this.#frame = 0;
+      this.#draw();
+    });
+  }
+
+  #draw() {
+    const { definition, epsilon } = this.#query;
+    const { shown, series, notes } = this.#results;
+    /** @type {View} */
+    const view = {
+      unit: this.#unit,
+      definition,
+      // Truth comes from a testnet, where every device takes part in every epoch.
+      total: (result) => trueTotal(result, definition.invert) || this.#devices * result.epochs,
+    };
+    const estimated = shown?.status === "too_few" ? undefined : shown;
+    patch(this.#title, shown ? span(shown.start, shown.end) : "Histogram");
+    patch(this.#stepper, shown && this.#steps());
+    patch(this.#notes, notes.map((note) => el("p", { class: "notice" }, note)));
+    patch(this.#histogram, shown ? histogram(shown, view) : el("p", { class: "empty" }, this.#whyEmpty()));
+    this.#strata.hidden = !(definition.strata && estimated);
+    patch(this.#strata, definition.strata && estimated && strata(estimated, view));
+    patch(this.#downloads, series.length > 0 && this.#downloadLinks());
+    this.#privacy.update(estimated?.privacy.epsilon ?? epsilon, estimated?.privacy);
+    this.#timeline.update({ results: series, revisions: this.#revisions, shown, view });
+  }
+
+  /** @returns {string} */
+  #whyEmpty() {
+    const { loading, problem, isLive } = this.#results;
+    if (loading) return "Reading this range…";
+    if (problem) return `This range could not be read: ${problem}`;
+    if (!isLive) return "The query has no results in this range.";
+    if (this.#query.fraction_error > 0) return "Loading results…";
+    if (ended(this.#query)) return "This query has ended, and no window has arrived from it.";
+    return `Waiting for the first window. It comes once devices have answered for ${this.#query.definition.slide} or so.`;
+  }
+
+  /** The buttons stay focusable at either end, and look their window up when pressed. @returns {HTMLElement[]} */
+  #steps() {
+    const results = this.#results;
+    /** @param {-1 | 1} direction @param {string} id @param {string} title */
+    const step = (direction, id, title) => el("button", {
+      id, class: "button", "aria-disabled": !results.neighbour(direction),
+      onclick: () => results.pick(results.neighbour(direction) ?? results.picked),
+    }, title);
+    return [
+      step(-1, "earlier", "‹ Earlier"),
+      step(1, "later", "Later ›"),
+      el("button", { id: "latest", class: results.picked ? "button primary" : "button", "aria-disabled": !results.picked, onclick: () => results.pick(undefined) },
+        results.isLive ? "Latest" : "Whole range"),
+    ];
+  }
+
+  /** @returns {HTMLElement[]} */
+  #downloadLinks() {
+    const { query, definition: { window } } = this.#query;
+    const path = `/queries/${query}/history?${bounds(this.#results.span)}&step=${encodeURIComponent(window)}&download=1`;
+    return [
+      el("span", { class: "muted" }, `Download, in steps of ${window}`),
+      el("a", { id: "download-csv", class: "button", href: url(`${path}&format=csv`), download: "" }, "CSV"),
+      el("a", { id: "download-json", class: "button", href: url(path), download: "" }, "JSON"),
+    ];
+  }
+}

@@ -1,0 +1,50 @@
+// The JSON that the routes return, as far as the page reads it. Times are RFC 3339.
+
+/**
+ * @typedef {object} Bucket An estimate; an error is the half-width of its interval.
+ * @property {string} label
+ * @property {number} count
+ * @property {number} count_error
+ * @property {number} fraction
+ * @property {number} fraction_error
+ * @property {number} [truth] a count, on a testnet
+ */
+
+/** @typedef {"fraction" | "count"} Unit */
+
+/** @typedef {{answers: number, buckets: Bucket[], no_value: Bucket | null}} Histogram */
+
+/** @typedef {Histogram & {label: string, s: number}} Stratum */
+
+/**
+ * @typedef {{epsilon: number, epsilon_per_day: number, epsilon_zk: number | null, epsilon_dp: number | null,
+ *   epsilon_shuffled: number | null, delta: number, smallest_group: number}} Privacy
+ */
+
+/**
+ * A window; the browser has taken that name.
+ * @typedef {Histogram & {start: string, end: string, status: "ok" | "degraded" | "too_few",
+ *   rejected: number, incomplete: number, epochs: number, epochs_omitted: number, confidence: number,
+ *   plan: {revision: number, mechanism: string, s: number}, privacy: Privacy, strata?: Stratum[]}} Result
+ */
+
+/**
+ * @typedef {{sql: string, every: string, window: string, slide: string, invert?: boolean,
+ *   buckets: {label: string, match: string}[], budget: {error?: number}, strata?: {by: string}}} Definition
+ */
+
+/**
+ * @typedef {{query: string, name: string, state: string, mine: boolean, definition: Definition, plan: {revision: number},
+ *   epsilon: number, last_answers: number, fraction_error: number, note?: string}} Query
+ */
+
+/** @typedef {{revision: number, from: string, s: number, epsilon: number}} Revision */
+
+/** @typedef {Query & {revisions: Revision[] | null, start?: string, end?: string}} QueryDetail */
+
+/**
+ * @typedef {{connected: boolean, problem?: string, label: string, queries: Query[] | null,
+ *   fleet: {name: string, devices: number, min_batch: number} | null}} Overview
+ */
+
+export {};
