@@ -106,7 +106,7 @@ export function strata(result, { unit, definition }) {
     el("th", { scope: "row" }, el("span", { class: "label" }, bucket.label)),
     columns.map(({ [i]: estimate }) => estimate
       ? el("td", null, bar(estimate, scale), el("small", null,
-        el("b", null, valueText(estimate.value, unit)), " ", errorText(estimate.error, unit), maybeZero(estimate) && " · may be zero"))
+        el("strong", null, valueText(estimate.value, unit)), " ", errorText(estimate.error, unit), maybeZero(estimate) && " · may be zero"))
       : el("td", { class: "muted" }, "no answers"))));
   return [title, el("div", { class: "table-scroll", tabindex: 0, role: "region", "aria-label": "Strata" },
     el("table", { class: "strata" }, el("thead", null, head), el("tbody", null, rows)))];

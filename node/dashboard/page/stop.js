@@ -14,7 +14,7 @@ import { ended } from "./state.js";
 export function stopControl(path, onStopped) {
   const problem = el("p", { role: "alert", class: "notice bad" });
   const cancel = el("button", { id: "cancel-stop", class: "button", onclick: () => ask(false) }, "Keep running");
-  const button = el("button", { id: "stop", class: "button", hidden: true, "aria-expanded": false, onclick: () => ask(question.hidden) }, "Stop");
+  const button = el("button", { id: "stop", class: "button", hidden: true, "aria-expanded": false, onclick: () => ask(Boolean(question.hidden)) }, "Stop");
   const question = el("div", {
     class: "card", role: "group", "aria-labelledby": "stop-question", hidden: true,
     onkeydown: (/** @type {KeyboardEvent} */ event) => event.key === "Escape" && ask(false),

@@ -101,7 +101,7 @@ export class Timeline {
   #ensurePanel(index, label) {
     if (index < this.#panels.size) return;
     const panel = { index, readout: el("small"), holder: el("div", { class: "canvas", role: "img", "aria-label": `${label} over time` }) };
-    this.#grid.append(el("figure", null, el("figcaption", null, el("b", { title: label }, label), panel.readout), panel.holder));
+    this.#grid.append(el("figure", null, el("figcaption", null, el("strong", { title: label }, label), panel.readout), panel.holder));
     this.#panels.set(panel.holder, panel);
     this.#visibility.observe(panel.holder);
   }
