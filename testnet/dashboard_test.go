@@ -110,6 +110,7 @@ func (b *browser) windows(id string, n int) (windows []*estimate.Window) {
 	stream := b.open("/queries/"+id+"/events?last=500", "")
 	defer stream.Close()
 	lines, event := bufio.NewScanner(stream), ""
+	lines.Buffer(nil, 1<<20)
 	for len(windows) < n && event != "end" {
 		if !lines.Scan() {
 			b.t.Fatalf("the events broke off after %d windows (%v)", len(windows), lines.Err())
@@ -149,6 +150,7 @@ func allAre(t *testing.T, windows []*estimate.Window, n, bucket int, devices int
 }
 
 func TestDashboardQueriesRunOnRepeatedReadings(t *testing.T) {
+	t.Parallel()
 	b := browse(t, Config{Data: Data{Devices: 200, Epochs: 4}})
 	original := sumTruth(t, b.windows(b.first, 9)...)
 	if s := b.summary(); s.Epochs != 4 || s.Intervals != 6 || s.Answers != 800 {
@@ -178,7 +180,8 @@ func TestDashboardQueriesRunOnRepeatedReadings(t *testing.T) {
 }
 
 func TestDashboardOutlastsItsFirstQuery(t *testing.T) {
-	config := Config{Data: Data{Devices: 100, Epochs: 400}, Faults: []Fault{ClientMalformed, ProxyDown}, Dashboard: Dashboard{Pace: 100 * time.Millisecond}}
+	t.Parallel()
+	config := Config{Data: Data{Devices: 100, Epochs: 100}, Faults: []Fault{ClientMalformed, ProxyDown}, Dashboard: Dashboard{Pace: 100 * time.Millisecond}}
 	b := browse(t, config)
 	b.windows(b.first, 1)
 	const one = `"sql": "SELECT 1", "buckets": [{"match": "[1, 1]"}, {"match": "[2, 2]"}]`
@@ -186,16 +189,18 @@ func TestDashboardOutlastsItsFirstQuery(t *testing.T) {
 	allAre(t, b.windows(short, 9), 3, 0, 90)
 
 	b.stop(b.first)
-	if s := b.summary(); s.Epochs == 0 || s.Epochs == 400 {
+	if s := b.summary(); s.Epochs == 0 || s.Epochs == 100 {
 		t.Errorf("the stopped query ran for %d epochs", s.Epochs)
 	}
 	allAre(t, b.windows(b.submit(`"name": "later", "every": "7m", "duration": "14m", `+one), 9), 2, 0, 90)
 }
 
 func TestDashboardTruthLeavesOutEpochsWithTooFewAnswers(t *testing.T) {
+	t.Parallel()
 	b := browse(t, Config{Data: Data{Devices: 60, Epochs: 1}})
 	b.summary()
 	// With half the devices sampled, each epoch has about an even chance to reach 30 answers.
+	// All 24 fall on one side in under one run in 10⁶.
 	id := b.submit(`"name": "thin", "sql": "SELECT 1", "every": "1m", "duration": "24m", "buckets": [{"match": "[1, 1]"}],
 		"parameters": {"mechanism": "two-coin", "s": 0.5, "p": 0.9, "q": 0.5}`)
 	b.windows(id, 99)
@@ -205,15 +210,16 @@ func TestDashboardTruthLeavesOutEpochsWithTooFewAnswers(t *testing.T) {
 }
 
 func TestStalledBrowserDoesNotHoldUpTheReplay(t *testing.T) {
+	t.Parallel()
 	b := browse(t, Config{Data: Data{Devices: 40, Epochs: 1}})
 	b.summary()
 	var buckets []string
-	for i := range 200 {
-		buckets = append(buckets, fmt.Sprintf(`{"label": "%060d", "match": "[%[1]d, %[1]d]"}`, i))
+	for i := range 1000 {
+		buckets = append(buckets, fmt.Sprintf(`{"label": "%040d", "match": "[%[1]d, %[1]d]"}`, i))
 	}
 	id := b.submit(`"name": "wide", "sql": "SELECT 1", "every": "1m", "duration": "30m", "buckets": [` + strings.Join(buckets, ",") + `]`)
 
-	// It reads nothing of a megabyte, and has a small buffer.
+	// It reads nothing of about 6 MB, which is more than the system buffers.
 	address := strings.TrimSuffix(strings.TrimPrefix(b.api, "http://"), "/api/v1")
 	stalled, err := net.Dial("tcp", address)
 	if err != nil {
