@@ -49,7 +49,7 @@ const percent = (part, whole) => (part / whole).toLocaleString("en", { style: "p
 function ago(when, now) {
   const seconds = Math.max(0, (Date.parse(now) - Date.parse(when)) / 1000);
   const [unit, length] = Object.entries({ d: 86400, h: 3600, min: 60 }).find(([, span]) => seconds >= 2 * span) ?? ["s", 1];
-  return el("time", { datetime: when, title: time(when) }, `${Math.floor(seconds / length)} ${unit} ago`);
+  return el("time", { datetime: when, title: time(when) }, seconds < 1 ? "Just now" : `${Math.floor(seconds / length)} ${unit} ago`);
 }
 
 /** @param {Proxy} proxy @param {Fleet} fleet @param {boolean} live */
@@ -76,15 +76,17 @@ function row(proxy, fleet, live) {
 /** @param {Proxy} proxy */
 const suspicion = (proxy) => el("p", { class: "notice bad" }, el("strong", {}, `${proxy.operator} may be altering shares. `),
   `${percent(proxy.mismatched, proxy.shares - proxy.incomplete)} of those checked failed their hash, clearly more than at any other proxy of its cell. `,
-  "That is evidence, not proof: devices can send bad hashes too. Ask its operator, or revoke it with ", el("code", {}, `privapprox fleet revoke ${proxy.id}`), ".");
+  "That is evidence, not proof: devices can send bad hashes too. Ask its operator, or revoke it:", el("code", { class: "fleet-command" }, `privapprox fleet revoke ${proxy.id}`));
 
 /** @param {Fleet} fleet */
 function facts(fleet) {
+  // A testnet lifts the cap by making it huge.
+  const cap = fleet.policy.max_epsilon_per_day < 1e6 ? `; the suggested policy allows ${epsilon(fleet.policy.max_epsilon_per_day)}` : "";
   return [
-    ["Devices", number(fleet.devices), `on ${plural(fleet.clients, "client")}`],
+    ["Devices", number(fleet.devices), `estimated; on ${plural(fleet.clients, "client")}`],
     ["Shares per answer", number(fleet.shares), "each through a different operator"],
     ["Minimum batch", number(fleet.min_batch), "answers, or the epoch is left out"],
-    ["ε per day", epsilon(fleet.epsilon_per_day), `of the running queries; the suggested policy allows ${epsilon(fleet.policy.max_epsilon_per_day)}`],
+    ["ε per day", epsilon(fleet.epsilon_per_day), `expected per device, over the running queries${cap}`],
   ].map(([name, value, detail]) => el("div", {}, el("dt", {}, name), el("dd", {}, value), el("dd", { class: "form-hint" }, detail)));
 }
 
@@ -100,7 +102,7 @@ export function mount(root) {
   const proxies = el("section", { class: "card" }, el("h2", { id: "proxies-title" }, "Proxies"),
     el("div", { class: "table-scroll", tabindex: "0", role: "group", "aria-labelledby": "proxies-title" }, el("table", { class: "fleet-table" },
       el("thead", {}, el("tr", {}, ...["Operator", ...columns].map((name) => el("th", { scope: "col" }, name)))), rows)),
-    el("dl", { class: "fleet-terms" }, ...terms.map(([term, meaning]) => el("div", {}, el("dt", {}, term), el("dd", {}, meaning)))));
+    el("dl", { class: "fleet-terms" }, ...terms.map(([term, meaning]) => el("div", {}, el("dt", {}, `${term}:`), el("dd", {}, meaning)))));
   figures.hidden = proxies.hidden = true;
   root.append(title, el("div", { class: "fleet" }, notices, figures, proxies));
 

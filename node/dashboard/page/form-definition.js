@@ -20,12 +20,12 @@ const specs = {
   question: [
     { key: "name", label: "Name", wide: true },
     { key: "sql", label: "SQL", kind: "code", wide: true, hint: "Each device runs this on its own rows of one epoch. The first column is the value." },
-    { key: "every", label: "Every", hint: "One epoch: 30s, 30m, 1d." },
+    { key: "every", label: "Every", hint: "An epoch: 30m, 1d." },
     { key: "window", label: "Window", unset: "one epoch", hint: "The span of one result." },
     { key: "slide", label: "Slide", unset: "one epoch", hint: "The time between results." },
   ],
   budget: [
-    { key: "budget.epsilon", label: "Ceiling on ε", kind: "number", unset: "2", hint: "Per answer. Lower is more private." },
+    { key: "budget.epsilon", label: "Ceiling on ε", kind: "number", unset: "2", hint: "Per answer." },
     { key: "budget.error", label: "Error target", kind: "number", unset: "none", hint: "0.03 is ±3 points." },
     { key: "budget.confidence", label: "Confidence", kind: "number", unset: "0.95", hint: "Of the error bars." },
   ],
@@ -84,7 +84,7 @@ export function definitionEditor(draft, changed) {
   const grid = (group) => {
     const made = group.map((spec) => field(spec, draft.values[spec.key] ?? ""));
     fields.push(...made);
-    return el("div", { class: "form-grid" }, ...made.map((f) => f.node));
+    return el("div", { class: "form-grid" }, ...made.flatMap((f) => [f.node, f.error]));
   };
   /** @param {string} title @param {...HTMLElement} content */
   const section = (title, ...content) => el("fieldset", { class: "card" }, el("legend", {}, title), ...content);

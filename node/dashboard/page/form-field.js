@@ -6,7 +6,7 @@ import { el } from "./dom.js";
  * @property {string} key The key of the query file that errors name, such as "budget.error".
  * @property {HTMLElement} node
  * @property {(HTMLInputElement | HTMLTextAreaElement)[]} inputs
- * @property {HTMLElement} error
+ * @property {HTMLElement} error Placed by the caller, as it can need more width than the field.
  */
 
 /**
@@ -36,7 +36,7 @@ export function field({ key, label, kind, hint = "", unset = "", wide = false },
 
   const error = errorText(`${id}-error`);
   const caption = el("label", { for: id }, label);
-  const node = el("div", { class: "form-field" }, ...(kind === "flag" ? [input, caption] : [caption, input]), error,
+  const node = el("div", { class: "form-field" }, ...(kind === "flag" ? [input, caption] : [caption, input]),
     el("p", { id: `${id}-hint`, class: "form-hint" }, hint));
   node.classList.toggle("form-wide", wide);
   node.classList.toggle("form-flag", kind === "flag");
@@ -45,6 +45,9 @@ export function field({ key, label, kind, hint = "", unset = "", wide = false },
 
 /** @param {string} id @returns {HTMLElement} */
 export const errorText = (id) => el("p", { id, class: "form-error" });
+
+/** The server words its messages for a query file. @param {string} message */
+const inForm = (message) => message.replace(/^cannot plan query "[^"]*": /, "").replace(/add a line such as \w+ = /, "try ");
 
 /**
  * Puts each error beside its field, and clears the other fields.
@@ -56,7 +59,7 @@ export function showErrors(fields, errors) {
   /** @param {string} key An error in "strata.values[1]" falls back to "strata.values". */
   const owner = (key) => fields.find((f) => f.key === key) ?? fields.find((f) => key.startsWith(`${f.key}[`) || key.startsWith(`${f.key}.`));
   for (const f of fields) {
-    const text = errors.filter((e) => owner(e.key ?? "") === f).map((e) => e.message).join("\n");
+    const text = errors.filter((e) => owner(e.key ?? "") === f).map((e) => inForm(e.message)).join("\n");
     if (text && text !== f.error.textContent) f.node.closest("details")?.setAttribute("open", "");
     f.error.textContent = text;
     for (const input of f.inputs) input.setAttribute("aria-invalid", String(text !== ""));

@@ -2,7 +2,7 @@
 import { onOverview, post } from "./api.js";
 import { el } from "./dom.js";
 import { definitionEditor, definitionOf, example } from "./form-definition.js";
-import { showErrors } from "./form-field.js";
+import { field, showErrors } from "./form-field.js";
 import { planCurve } from "./plan-curve.js";
 import { planSummary } from "./plan-summary.js";
 
@@ -32,13 +32,15 @@ export function mount(root) {
   let submitting = false;
 
   const editor = definitionEditor(draft, edited);
+  const size = field({ key: "devices", label: "Estimate for this many devices", kind: "number", unset: "this fleet" }, "");
+  size.node.addEventListener("input", edited);
   const curve = planCurve();
   const summary = el("div", { role: "status" }, el("p", { class: "muted" }, "Asking the planner…"));
   const failure = el("p", { class: "form-error", role: "alert" });
   const submit = el("button", { type: "submit", id: "submit", class: "button primary" }, "Submit");
   const save = el("button", { type: "button", id: "save", class: "button" }, "Save as a query file");
   const panel = el("section", { class: "card plan", "aria-labelledby": "plan-title" },
-    el("h2", { id: "plan-title" }, "What to expect"), summary, curve.node, failure, el("div", { class: "form-actions" }, submit, save));
+    el("h2", { id: "plan-title" }, "What to expect"), summary, curve.node, size.node, size.error, failure, el("div", { class: "form-actions" }, submit, save));
   const form = el("form", { class: "query-form" }, editor.node, panel);
   root.append(el("h1", {}, "New query"), form);
 
@@ -60,8 +62,11 @@ export function mount(root) {
   async function plan() {
     clearTimeout(timer);
     const asked = ++edition;
+    const typed = size.inputs[0].value.replaceAll(",", "").trim();
+    const devices = /^[1-9]\d{0,11}$/.test(typed) ? Number(typed) : undefined;
+    showErrors([size], typed && !devices ? [{ key: size.key, message: "enter a whole number above 0, such as 10000" }] : []);
     /** @type {Plan | Error} */
-    const reply = await post("/plan", { definition: definitionOf(draft) }).catch((error) => error);
+    const reply = await post("/plan", { definition: definitionOf(draft), devices }).catch((error) => error);
     if (asked !== edition) return null;
     panel.setAttribute("aria-busy", "false");
     if (reply instanceof Error) {
@@ -70,7 +75,7 @@ export function mount(root) {
       return null;
     }
     const unplaced = showErrors(editor.fields(), reply.errors ?? []);
-    const figures = reply.expected ? planSummary(reply.expected, reply.devices) : [];
+    const figures = reply.expected && reply.devices ? planSummary(reply.expected, reply.devices, Number(draft.values["budget.confidence"]) || 0.95) : [];
     if (!reply.expected && reply.errors?.length > unplaced.length) figures.push(el("p", { class: "muted" }, "Correct the marked fields to see an estimate."));
     summary.replaceChildren(...figures,
       ...unplaced.map((text) => el("p", { class: "form-error" }, text)),

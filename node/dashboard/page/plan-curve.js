@@ -26,13 +26,13 @@ export function planCurve() {
       const y = plot.valToPos(100 * target, "y", true);
       ctx.setLineDash([4 * px, 4 * px]);
       ctx.stroke(new Path2D(`M${bbox.left} ${y}h${bbox.width}`));
-      ctx.textAlign = "left";
-      ctx.fillText("target", bbox.left + 4 * px, y - 3 * px);
+      ctx.textAlign = "right";
+      ctx.fillText("target", bbox.left + bbox.width - 4 * px, y - 3 * px);
     }
     if (current) {
       const x = plot.valToPos(current.epsilon, "x", true);
       const y = plot.valToPos(100 * current.fraction_error, "y", true);
-      const side = x > bbox.left + 0.75 * bbox.width ? -1 : 1;
+      const side = x > bbox.left + 0.55 * bbox.width ? -1 : 1;
       ctx.beginPath();
       ctx.arc(x, y, 5 * px, 0, 2 * Math.PI);
       ctx.fill();
@@ -45,12 +45,12 @@ export function planCurve() {
   /** The range holds the marks too, which can lie off the curve. @param {uPlot} _ @param {number} low @param {number} high */
   function errorRange(_, low, high) {
     const all = [low, high, 100 * target, 100 * (current?.fraction_error ?? 0)].filter((v) => v > 0);
-    return all.length ? [Math.min(...all) / 1.4, Math.max(...all) * 1.4] : [1, 10];
+    return all.length ? [Math.min(...all) / 1.4, Math.max(...all) * 2] : [1, 10];
   }
 
   /** @param {uPlot} _ @param {number} _axis @param {number} low @param {number} high */
   function errorTicks(_, _axis, low, high) {
-    const steps = high / low > 200 ? [1] : high / low > 8 ? [1, 2, 5] : [1, 1.5, 2, 3, 5, 7];
+    const steps = high / low > 2000 ? [1] : high / low > 50 ? [1, 3] : high / low > 8 ? [1, 2, 5] : [1, 1.5, 2, 3, 5, 7];
     const ticks = [];
     for (let power = Math.floor(Math.log10(low)); power <= Math.log10(high); power++) ticks.push(...steps.map((step) => step * 10 ** power));
     return ticks.filter((tick) => tick >= low && tick <= high);

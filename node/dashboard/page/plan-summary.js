@@ -36,18 +36,19 @@ const figure = (key, name, value, detail) =>
 /**
  * @param {Expected} expected
  * @param {number} devices
+ * @param {number} confidence
  * @returns {HTMLElement[]}
  */
-export function planSummary(expected, devices) {
+export function planSummary(expected, devices, confidence) {
   const reason = reasons[expected.limited_by];
   const odds = Math.ceil(10 * Math.exp(expected.epsilon)) / 10; // up, so as never to overstate privacy
   return [
     el("dl", { class: "plan-figures" },
-      figure("fraction_error", "Error", `±${significant(100 * expected.fraction_error, 2)} points`, "per bucket, in a full window"),
-      figure("bytes", "Traffic", bytes(expected.bytes), `${number(expected.answers)} answers an epoch`),
-      figure("epsilon", "ε per answer", epsilon(expected.epsilon), `shifts the odds about its readings by ${number(odds, 1)}× at most`),
+      figure("fraction_error", "Error", `±${significant(100 * expected.fraction_error, 2)} points`, `per bucket in a full window, at ${significant(100 * confidence, 6)}% confidence`),
+      figure("bytes", "Traffic per epoch", bytes(expected.bytes), `${number(expected.answers)} answers, from all clients`),
+      figure("epsilon", "ε per answer", epsilon(expected.epsilon), `shifts the odds about a device’s readings by ${number(odds, 1)}× at most`),
       figure("epsilon_per_day", "ε per day", epsilon(expected.epsilon_per_day), "expected, per device")),
     el("p", { class: "form-hint" },
-      `${significant(100 * expected.answers / devices, 3)}% of ${number(devices)} devices answer each epoch${reason ? `, ${reason}` : ""}.`),
+      `${significant(100 * expected.answers / devices, 3)}% of about ${number(devices)} devices answer each epoch${reason ? `, ${reason}` : ""}.`),
   ];
 }
