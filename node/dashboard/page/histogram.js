@@ -11,7 +11,6 @@ import { axis, bar, cells, errorText, interval, key, maybeZero, scaleFor, trueTo
  * @typedef {object} View How to show a window.
  * @property {Unit} unit
  * @property {Definition} definition
- * @property {(result: Result) => number} total its true number of device-epochs, or 0
  */
 
 /** @type {Unit[]} */
@@ -22,7 +21,7 @@ export function histogram(result, view) {
   const facts = [
     plural(result.answers, "answer"),
     result.epochs > 0 && plural(result.epochs, "epoch"),
-    result.plan.s > 0 && `${percent(result.plan.s, result.plan.s < 0.1 ? 2 : 0)} of devices sampled${view.definition.strata ? " at most" : ""}`,
+    result.plan.s > 0 && `${view.definition.strata ? "up to " : ""}${percent(result.plan.s, result.plan.s < 0.1 ? 2 : 0)} sampled`,
     result.rejected > 0 && `${number(result.rejected)} rejected`,
     result.incomplete > 0 && `${number(result.incomplete)} incomplete`,
   ];
@@ -43,11 +42,11 @@ function degradation({ epochs_omitted: omitted }) {
 }
 
 /** @param {Result} result @param {View} view @returns {HTMLElement[]} */
-function figures(result, { unit, definition, total }) {
+function figures(result, { unit, definition }) {
   const buckets = cells(result);
-  const deviceEpochs = total(result);
+  const deviceEpochs = trueTotal(result, definition.invert);
   const intervals = buckets.map((bucket) => interval(bucket, unit, deviceEpochs));
-  const scale = scaleFor(intervals);
+  const scale = scaleFor([intervals], result.buckets.length);
   const hasTruth = buckets.some(({ truth }) => truth != null);
   // At phone width only the chosen unit's columns show.
   const column = (/** @type {Unit} */ of) => (of === unit ? "num" : "num other-unit");
@@ -56,9 +55,9 @@ function figures(result, { unit, definition, total }) {
   const unitCells = (bucket, of) => {
     const { value, error, truth } = interval(bucket, of, deviceEpochs);
     return [
-      el("td", { class: `${column(of)} estimate`, "data-field": of }, valueText(value, of)),
+      el("td", { class: `${column(of)} estimate`, "data-field": of }, valueText(value, of, error)),
       el("td", { class: `${column(of)} margin`, "data-field": `${of}_error` }, errorText(error, of)),
-      hasTruth && el("td", { class: `${column(of)} true`, "data-field": of === "count" ? "truth" : "true_fraction" }, truth == null ? "–" : valueText(truth, of)),
+      hasTruth && el("td", { class: `${column(of)} true`, "data-field": of === "count" ? "truth" : "true_fraction" }, truth == null ? "–" : valueText(truth, of, of === "count" ? 0 : error)),
     ];
   };
   const rows = buckets.map((bucket, i) => el("tr", { "data-bucket": bucket.label, class: bucket === result.no_value ? "no-value" : null },
@@ -82,6 +81,7 @@ function figures(result, { unit, definition, total }) {
       key("bar unsure", "May be zero: the interval reaches it"),
       intervals.some(({ truth }) => truth != null) && key("truth", "Truth, known only to a testnet")),
     el("p", { class: "footnote" },
+      hasTruth && !deviceEpochs && "The truth is known as counts only. ",
       "A count is of device-epochs: one device in one epoch. Noise can make an estimate negative.",
       result.no_value && " “No value” is a device whose SQL gave nothing that fits a bucket."),
   ];
@@ -97,7 +97,7 @@ export function strata(result, { unit, definition }) {
     const total = trueTotal(stratum, definition.invert);
     return cells(stratum).map((bucket) => interval(bucket, unit, total));
   });
-  const scale = scaleFor(columns.flat());
+  const scale = scaleFor(columns, result.buckets.length);
   const head = el("tr", null,
     el("th", { scope: "col" }, definition.invert ? "Not in bucket" : "Bucket"),
     result.strata.map(({ label, answers, s }) => el("th", { scope: "col", "data-stratum": label },
@@ -106,7 +106,7 @@ export function strata(result, { unit, definition }) {
     el("th", { scope: "row" }, el("span", { class: "label" }, bucket.label)),
     columns.map(({ [i]: estimate }) => estimate
       ? el("td", null, bar(estimate, scale), el("small", null,
-        el("strong", null, valueText(estimate.value, unit)), " ", errorText(estimate.error, unit), maybeZero(estimate) && " · may be zero"))
+        el("strong", null, valueText(estimate.value, unit, estimate.error)), " ", errorText(estimate.error, unit), maybeZero(estimate) && " · may be zero"))
       : el("td", { class: "muted" }, "no answers"))));
   return [title, el("div", { class: "table-scroll", tabindex: 0, role: "region", "aria-label": "Strata" },
     el("table", { class: "strata" }, el("thead", null, head), el("tbody", null, rows)))];

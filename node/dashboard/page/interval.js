@@ -37,16 +37,20 @@ export function maybeZero({ value, error }) {
   return value <= error;
 }
 
-/** @param {number} value @param {Unit} unit @returns {string} */
-export function valueText(value, unit) {
-  return unit === "count" ? number(value) : percent(value);
+/** A small error gets more decimals, so that it never reads as none. @param {number} error @param {Unit} unit @returns {number} */
+function decimalsFor(error, unit) {
+  const [shown, least] = unit === "count" ? [error, 0] : [error * 100, 1];
+  return shown > 0 ? Math.min(6, Math.max(least, Math.ceil(Math.log10(0.5 / shown)) + least)) : least;
 }
 
-/** A small error gets more decimals, so that it never reads as none. @param {number} error @param {Unit} unit @returns {string} */
+/** @param {number} value @param {Unit} unit @param {number} error sets the precision @returns {string} */
+export function valueText(value, unit, error) {
+  return (unit === "count" ? number : percent)(value, decimalsFor(error, unit));
+}
+
+/** @param {number} error @param {Unit} unit @returns {string} */
 export function errorText(error, unit) {
-  const [shown, decimals] = unit === "count" ? [error, 0] : [error * 100, 1];
-  const needed = shown > 0 ? Math.ceil(-Math.log10(2 * shown)) : 0;
-  return `± ${number(shown, Math.min(6, Math.max(decimals, needed)))}`;
+  return `± ${number(unit === "count" ? error : error * 100, decimalsFor(error, unit))}`;
 }
 
 const compact = new Intl.NumberFormat("en-US", { notation: "compact", maximumSignificantDigits: 3 });
@@ -56,18 +60,30 @@ export function tickText(value, unit) {
   return (unit === "count" ? compact.format(value) : compact.format(value * 100) + "%").replace("-", "−");
 }
 
-/** A scale from zero that holds every interval, with round ticks. @param {Interval[]} intervals @returns {Scale} */
-export function scaleFor(intervals) {
-  const highest = intervals.reduce((most, { value, error, truth }) => Math.max(most, value + error, truth ?? 0), 0) || 1;
-  const power = 10 ** Math.floor(Math.log10(highest / 5));
-  const step = power * ([1, 2, 5].find((factor) => factor * power * 5 >= highest) ?? 10);
-  const steps = Math.ceil(highest / step);
-  return { top: steps * step, ticks: Array.from({ length: steps + 1 }, (_, i) => i * step) };
+/** @param {Interval[]} intervals @returns {number} */
+function reach(intervals) {
+  return intervals.reduce((most, { value, error, truth }) => Math.max(most, value + error, truth ?? 0), 0);
 }
 
-/** @param {string} kind @param {number} from @param {number} to @param {Scale} scale @returns {HTMLElement} clipped at zero */
+/**
+ * A scale from zero with round ticks. It holds every bucket, and "no value"
+ * unless that would flatten them, as it does where most devices are idle.
+ * @param {Interval[][]} columns the cells of each histogram on the scale
+ * @param {number} buckets how many of a column's cells are buckets
+ * @returns {Scale}
+ */
+export function scaleFor(columns, buckets) {
+  const [ofBuckets, ofAll] = [reach(columns.flatMap((column) => column.slice(0, buckets))), reach(columns.flat())];
+  const highest = (ofBuckets > 0 && ofAll > 3 * ofBuckets ? ofBuckets : ofAll) || 1;
+  const power = 10 ** Math.floor(Math.log10(highest / 5));
+  const step = power * ([1, 2, 5].find((factor) => factor * power * 5 >= highest) ?? 10);
+  const steps = Math.ceil((2 * highest) / step) / 2;
+  return { top: steps * step, ticks: Array.from({ length: Math.floor(steps) + 1 }, (_, i) => i * step) };
+}
+
+/** @param {string} kind @param {number} from @param {number} to @param {Scale} scale @returns {HTMLElement} clipped to the scale */
 function mark(kind, from, to, { top }) {
-  const [left, right] = [from, to].map((value) => (100 * Math.max(0, value)) / top);
+  const [left, right] = [from, to].map((value) => 100 * Math.min(1, Math.max(0, value / top)));
   const node = el("span", { class: kind });
   node.style.left = `${left}%`;
   if (from !== to) node.style.width = `${right - left}%`;
@@ -77,11 +93,12 @@ function mark(kind, from, to, { top }) {
 /** @param {Interval} estimate @param {Scale} scale @returns {HTMLElement} */
 export function bar(estimate, scale) {
   const { value, error, truth } = estimate;
+  if (value + error > scale.top * (1 + 1e-9)) return el("div", { class: "plot" }, el("span", { class: "bar beyond" }, "off the scale"));
   return el("div", { class: "plot", "aria-hidden": true },
     scale.ticks.map((tick) => mark("rule", tick, tick, scale)),
     mark(maybeZero(estimate) ? "bar unsure" : "bar", 0, value, scale),
     mark(value < error ? "whisker clipped" : "whisker", value - error, value + error, scale),
-    truth != null && mark("truth", truth, truth, scale));
+    truth != null && truth <= scale.top && mark("truth", truth, truth, scale));
 }
 
 /** @param {Scale} scale @param {Unit} unit @returns {HTMLElement} */

@@ -9,14 +9,18 @@ import uPlot from "./vendor/uplot/uPlot.esm.js";
 
 const day = 86400;
 
-/** uPlot's table of tick formats: the least step in seconds, the usual format, then those for a new year, month and day. */
-export const timeTicks = [
-  [28 * day, "{MMM}", "{MMM} {YYYY}", null, null, null, null, null, 0],
-  [day, "{MMM} {D}", null, null, null, null, null, null, 0],
-  [60, "{HH}:{mm}", null, null, null, null, null, null, 0],
-  [1, "{HH}:{mm}:{ss}", null, null, null, null, null, null, 0],
-  [0.001, "{ss}.{fff}", null, null, null, null, null, null, 0],
-];
+const [dayName, monthName] = [{ day: "numeric" }, { year: "numeric" }].map((part) =>
+  new Intl.DateTimeFormat("en-US", /** @type {Intl.DateTimeFormatOptions} */ ({ month: "short", timeZone: "UTC", ...part })));
+
+/** Labels midnight with its date, and other ticks with their time. @param {uPlot} _ @param {number[]} ticks in seconds @returns {string[]} */
+export function timeTicks(_, ticks) {
+  const step = ticks[1] - ticks[0];
+  return ticks.map((tick) => {
+    const date = new Date(tick * 1000);
+    if (tick % day === 0) return (step >= 28 * day ? monthName : dayName).format(date);
+    return date.toISOString().slice(step < 1 ? 17 : 11, step < 1 ? 23 : step < 60 ? 19 : 16);
+  });
+}
 
 /** The stylesheet's colours, which a canvas cannot name. @returns {Palette} */
 export function palette() {

@@ -16,9 +16,9 @@ export function privacyCard() {
       const odds = Math.exp(perAnswer);
       const factor = odds < 100 ? epsilon(Math.ceil(odds * 10) / 10) : number(Math.ceil(odds));
       patch(sentence,
-        "Each device randomizes its answer, so that even someone who traces one answer to it can shift their odds on its readings by ",
-        el("strong", null, `at most ${factor} times (ε = ${epsilon(perAnswer)})`),
-        "; repeated answers reveal more.");
+        "Each device randomizes its answer: even traced back to the device, one answer changes the odds of any guess about its readings by ",
+        el("strong", null, `a factor of ${factor} at most (ε = ${epsilon(perAnswer)})`),
+        ", though repeated answers add up.");
       patch(figures, privacy ? list(privacy) : el("p", { class: "muted" }, "These come with a window that has estimates."));
     },
   };

@@ -4,7 +4,6 @@ import { get, onOverview, url } from "./api.js";
 import { el, fill, patch } from "./dom.js";
 import { span } from "./format.js";
 import { histogram, strata } from "./histogram.js";
-import { trueTotal } from "./interval.js";
 import { privacyCard } from "./privacy.js";
 import { rangePicker } from "./range.js";
 import { bounds, Results } from "./results.js";
@@ -20,11 +19,11 @@ export function mount(root, { id }) {
   /** @type {QueryPage | undefined} */
   let page;
   fill(root, el("p", { class: "card empty" }, "Loading the query…"));
-  const unsubscribe = onOverview(({ queries, connected, fleet }) => {
+  const unsubscribe = onOverview(({ queries, connected }) => {
     const query = queries?.find((candidate) => candidate.query === id);
     if (query) {
       page ??= new QueryPage(root, query);
-      page.update(query, fleet?.devices ?? 0);
+      page.update(query);
     } else if (!page) {
       patch(root, el("p", { class: "card empty" },
         connected ? "The aggregator does not list this query. If it was just submitted, it will appear here. " : "This query will be shown once the aggregator answers. ",
@@ -43,7 +42,6 @@ class QueryPage {
   /** @type {Revision[]} */
   #revisions = [];
   #revisionAsked = 0;
-  #devices = 0;
   #frame = 0;
   #query;
   #results;
@@ -64,7 +62,7 @@ class QueryPage {
   constructor(root, query) {
     this.#query = query;
     this.#results = new Results(query.query, () => this.#redraw());
-    this.#stop = stopControl(`/queries/${query.query}`, (stopped) => this.update(stopped, this.#devices));
+    this.#stop = stopControl(`/queries/${query.query}`, (stopped) => this.update(stopped));
     const range = rangePicker((chosen) => this.#results.show(chosen), () => this.#results.span);
     this.#timeline = new Timeline({
       zoom: range.choose,
@@ -92,11 +90,10 @@ class QueryPage {
     this.#redraw();
   }
 
-  /** @param {Query} query @param {number} devices the fleet's */
-  update(query, devices) {
-    if (query.state !== this.#query.state || devices !== this.#devices) this.#redraw();
+  /** @param {Query} query */
+  update(query) {
+    if (query.state !== this.#query.state) this.#redraw();
     this.#query = query;
-    this.#devices = devices;
     patch(this.#state, stateBadge(query));
     patch(this.#note, query.note);
     this.#stop.update(query);
@@ -142,12 +139,7 @@ class QueryPage {
     const { definition, epsilon } = this.#query;
     const { shown, series, notes } = this.#results;
     /** @type {View} */
-    const view = {
-      unit: this.#unit,
-      definition,
-      // Truth comes from a testnet, where every device takes part in every epoch.
-      total: (result) => trueTotal(result, definition.invert) || this.#devices * result.epochs,
-    };
+    const view = { unit: this.#unit, definition };
     const estimated = shown?.status === "too_few" ? undefined : shown;
     patch(this.#title, shown ? span(shown.start, shown.end) : "Histogram");
     patch(this.#stepper, shown && this.#steps());

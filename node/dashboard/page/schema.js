@@ -44,7 +44,7 @@
 
 /**
  * @typedef {{connected: boolean, problem?: string, label: string, queries: Query[] | null,
- *   fleet: {name: string, devices: number, min_batch: number} | null}} Overview
+ *   fleet: import("./fleet.js").Fleet | null}} Overview
  */
 
 export {};

@@ -3,7 +3,7 @@
 import uPlot from "./vendor/uplot/uPlot.esm.js";
 import { el, fill, patch } from "./dom.js";
 import { epsilon, percent, time } from "./format.js";
-import { errorText, interval, key, maybeZero, tickText, valueText } from "./interval.js";
+import { errorText, interval, key, maybeZero, tickText, trueTotal, valueText } from "./interval.js";
 import { drawGaps, drawMarks, palette, timeTicks } from "./marks.js";
 
 /** @import { Result, Revision } from "./schema.js" */
@@ -63,7 +63,7 @@ export class Timeline {
   update(series) {
     const { results, revisions, view } = series;
     this.#series = series;
-    this.#totals = results.map(view.total);
+    this.#totals = results.map((result) => trueTotal(result, view.definition.invert));
     this.node.hidden = results.length === 0;
     view.definition.buckets.forEach(({ label }, index) => this.#ensurePanel(index, label));
     const noValue = results.find((result) => result.no_value)?.no_value;
@@ -73,12 +73,12 @@ export class Timeline {
       seconds(from) >= seconds(results[0].end) && seconds(from) <= seconds(results[results.length - 1].end));
     patch(this.#legend,
       key("band", "Estimate and interval"),
-      results.some(({ buckets }) => buckets[0]?.truth != null) && key("dashes", "Truth"),
+      results.some(({ buckets }, i) => buckets[0] && interval(buckets[0], view.unit, this.#totals[i]).truth != null) && key("dashes", "Truth"),
       results.some(({ status }) => status === "too_few") && key("gap", "Too few answers"),
       results.some(({ status }) => status === "degraded") && key("degraded", "Degraded"),
       marked.length > 0 && key("revision", "Plan revision"));
     patch(this.#revisions, marked.slice(-5).map(({ revision, from, s, epsilon: perAnswer }) =>
-      el("small", null, `r${revision} from ${time(from)}: ${percent(s)} sampled, ε = ${epsilon(perAnswer)}`)));
+      el("small", null, `r${revision} from ${time(from)}: ${view.definition.strata ? "up to " : ""}${percent(s)} sampled, ε = ${epsilon(perAnswer)}`)));
     for (const panel of this.#panels.values()) {
       panel.plot?.setData(this.#data(panel));
       if (panel.plot) this.#read(panel);
@@ -133,7 +133,7 @@ export class Timeline {
     const estimate = result && this.#estimate(panel, result, 0);
     fill(panel.readout,
       pointed && `${time(pointed.end).slice(5, -4)} · `,
-      estimate ? `${valueText(estimate.value, view.unit)} ${errorText(estimate.error, view.unit)}` : result && "too few answers",
+      estimate ? `${valueText(estimate.value, view.unit, estimate.error)} ${errorText(estimate.error, view.unit)}` : result && "too few answers",
       estimate && !pointed && maybeZero(estimate) && " · may be zero");
   }
 
@@ -147,7 +147,7 @@ export class Timeline {
       padding: [14, 18, 0, 0],
       legend: { show: false },
       tzDate: (at) => uPlot.tzDate(new Date(at * 1000), "Etc/UTC"),
-      cursor: { y: false, points: { show: false }, drag: { setScale: false, dist: 8 }, sync: { key: "timeline", filters: { pub: (type) => type === "mousemove" || type === "mouseleave" } } },
+      cursor: { y: false, points: { show: false }, drag: { setScale: false, dist: 8 } },
       scales: {
         x: { range: (_, min, max) => (this.#now.results.length === 1 ? this.#around(this.#now.results[0]) : [min, max]) },
         y: { range: (_, min, max) => [Math.min(0, min ?? 0), max > 0 ? max * 1.08 : 1] },
