@@ -42,7 +42,7 @@ func (m Mapping) name() string { return cmp.Or(m.Name, "readings") }
 // *tomlfile.Error whose key is like "[0].time_format".
 func CheckMappings(mappings []Mapping) error {
 	for i, m := range mappings {
-		key, message := "", ""
+		var key, message string
 		_, badZone := time.LoadLocation(m.Timezone)
 		_, badFormat := newTimeFormat(m.TimeFormat, time.UTC)
 		switch {

@@ -82,7 +82,8 @@ func (c *cursor) word(word string) bool {
 
 // spaces includes the no-break ones that locales put before AM and PM.
 func (c *cursor) spaces() {
-	for c.skip(" ") || c.rest != "" && c.rest[0] > 0x7f && (c.word("\u00a0") || c.word("\u202f")) {
+	for skipped := true; skipped; {
+		skipped = c.skip(" ") || c.rest != "" && c.rest[0] > 0x7f && (c.word("\u00a0") || c.word("\u202f"))
 	}
 }
 
