@@ -129,7 +129,7 @@ export class Timeline {
   #read(panel) {
     const { results, shown, view } = this.#now;
     const pointed = results[panel.plot?.cursor.idx ?? -1];
-    const result = pointed ?? shown;
+    const result = pointed ?? results.find((candidate) => candidate === shown);
     const estimate = result && this.#estimate(panel, result, 0);
     fill(panel.readout,
       pointed && `${time(pointed.end).slice(5, -4)} · `,
