@@ -39,6 +39,7 @@ type Config struct {
 	// Retention is how long closed epochs are kept. The default is for ever. A
 	// running query keeps its latest window whatever this says.
 	Retention protocol.Duration `toml:"retention"`
+	NATS      NATS              `toml:"nats"`
 }
 
 // Aggregator is a running aggregator.

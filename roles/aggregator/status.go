@@ -15,6 +15,8 @@ type Status struct {
 	Proxies []wire.ProxyStatus `json:"proxies"`
 	// Queries has those that have not ended.
 	Queries []wire.QueryStatus `json:"queries"`
+	// Cluster is nil for a single aggregator.
+	Cluster *ClusterStatus `json:"cluster,omitempty"`
 }
 
 // Status returns the aggregator's state.
