@@ -28,7 +28,7 @@ export function field({ key, label, kind, hint = "", unset = "", wide = false },
   const id = `field-${key.replace(".", "-")}`;
   const input = kind === "code" || kind === "lines" ? el("textarea", { rows: 3 }) : el("input", { type: kind === "flag" ? "checkbox" : "text" });
   Object.assign(input, { id, name: key, placeholder: unset, spellcheck: false, autocomplete: "off", autocapitalize: "off" });
-  if (kind === "flag") input.checked = value !== "";
+  if (input instanceof HTMLInputElement && kind === "flag") input.checked = value !== "";
   else input.value = value;
   if (kind === "number") input.inputMode = "decimal";
   input.classList.toggle("form-code", kind === "code");

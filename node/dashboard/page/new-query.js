@@ -98,7 +98,8 @@ export function mount(root) {
     try {
       const { query } = await post("/queries", { definition });
       if (mounted) location.hash = `#/query/${query}`;
-    } catch (error) {
+    } catch (thrown) {
+      const error = /** @type {Error} */ (thrown);
       showErrors(editor.fields(), [error]);
       refuse(`Could not submit: ${error.message}`);
     }

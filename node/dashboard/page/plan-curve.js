@@ -42,7 +42,11 @@ export function planCurve() {
     ctx.restore();
   }
 
-  /** The range holds the marks too, which can lie off the curve. @param {uPlot} _ @param {number} low @param {number} high */
+  /**
+   * The range holds the marks too, which can lie off the curve.
+   * @param {uPlot} _ @param {number} low @param {number} high
+   * @returns {[number, number]}
+   */
   function errorRange(_, low, high) {
     const all = [low, high, 100 * target, 100 * (current?.fraction_error ?? 0)].filter((v) => v > 0);
     return all.length ? [Math.min(...all) / 1.4, Math.max(...all) * 2] : [1, 10];
