@@ -14,7 +14,7 @@ import (
 	"privapprox/protocol/fleet"
 )
 
-// Add lists the proxy or the analyst that made a request. A proxy serves the
+// Add lists the proxy, analyst or aggregator that made a request. A proxy serves the
 // epochs that start from now on. Adding a member twice changes nothing.
 func (o *Owner) Add(request string) (Role, fleet.Member, error) {
 	r, id, err := token.ParseRequest(request)
@@ -30,6 +30,11 @@ func (o *Owner) Add(request string) (Role, fleet.Member, error) {
 		switch role {
 		case RoleProxy:
 			list, member.Cell, member.Addresses = &m.Proxies, fleet.DefaultCell, r.Addresses
+		case RoleAggregator:
+			if err := o.checkClustered(); err != nil {
+				return err
+			}
+			list, member.Addresses = &m.Aggregators, r.Addresses
 		case RoleAnalyst:
 		default:
 			return protocol.Invalidf("a request cannot be for the role %q", role)
@@ -53,6 +58,9 @@ func (o *Owner) Revoke(name string) (Role, peer.ID, error) {
 	}
 	return cmp.Or(member.Role, "member"), member.ID, o.amend(func(m *fleet.Manifest) error {
 		m.Aggregators, m.Proxies, m.Analysts = without(m.Aggregators, member.ID), without(m.Proxies, member.ID), without(m.Analysts, member.ID)
+		if len(m.Aggregators) == 0 {
+			return protocol.Invalidf(`that is the fleet's only aggregator; add another first, with "privapprox invite --role aggregator"`)
+		}
 		if len(m.Analysts) == 0 {
 			return protocol.Invalidf(`that is the fleet's only analyst; add another first, with "privapprox invite --role analyst"`)
 		}

@@ -62,10 +62,14 @@ func ReadConfig(dir string) (*Config, error) {
 		return nil, err
 	}
 	config, err := parseConfig(path, data)
-	if err == nil && !filepath.IsAbs(config.Client.Database) {
+	if err != nil {
+		return nil, err
+	}
+	if !filepath.IsAbs(config.Client.Database) {
 		config.Client.Database = filepath.Join(dir, config.Client.Database)
 	}
-	return config, err
+	resolveNATSFiles(dir, &config.Aggregator.NATS)
+	return config, nil
 }
 
 func parseConfig(name string, data []byte) (*Config, error) {
@@ -95,6 +99,9 @@ func parseConfig(name string, data []byte) (*Config, error) {
 	}
 	if err := checkMetricsAddress(config.Metrics); err != nil {
 		return nil, file.Errorf("metrics", "%v", err)
+	}
+	if err := checkNATS(file, config.Role, config.Aggregator.NATS); err != nil {
+		return nil, err
 	}
 	if err := config.Client.CheckLive(file); err != nil {
 		return nil, err
@@ -131,6 +138,9 @@ func writeConfig(dir string, config Config) error {
 		text = append(text, "\n[proxy]\n# max_disk = \"1GiB\"\n# max_bandwidth = \"10MB\" # a second, each way\n"...)
 	case RoleAggregator:
 		text = append(text, "\n[aggregator]\n# close_timeout = \"30s\"\n# wait_limit = \"1d\"\n# retention = \"365d\" # the default keeps everything\n"...)
+		if url := config.Aggregator.NATS.URL; url != "" {
+			text = append(text, natsSection(url)...)
+		}
 	}
 	return durable.Create(filepath.Join(dir, configFile), text)
 }

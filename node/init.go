@@ -21,6 +21,8 @@ type InitOptions struct {
 	Shares, MinBatch int
 	// Policy defaults to the caps of client.DefaultPolicy.
 	Policy fleet.SuggestedPolicy
+	// NATS is the URL of a JetStream cluster, for a fleet with several aggregators.
+	NATS string
 }
 
 // Init makes a fleet in a state folder: the fleet key, an aggregator and a
@@ -30,6 +32,11 @@ func Init(dir string, o InitOptions, options Options) error {
 	if err != nil {
 		return err
 	}
+	if err := checkNATSURL(o.NATS); err != nil {
+		return err
+	}
+	config := Config{Role: RoleAggregator, Listen: o.Listen}
+	config.Aggregator.NATS.URL = o.NATS
 	var keys [3]identity
 	for i := range keys {
 		if keys[i], err = newIdentity(); err != nil {
@@ -58,6 +65,6 @@ func Init(dir string, o InitOptions, options Options) error {
 			owner.write(filepath.Join(dir, fleetKeyFile)),
 			aggregator.write(filepath.Join(dir, nodeKeyFile)),
 			analyst.write(filepath.Join(dir, analystKeyFile)),
-			writeConfig(dir, Config{Role: RoleAggregator, Listen: o.Listen}))
+			writeConfig(dir, config))
 	})
 }

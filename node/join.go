@@ -21,13 +21,15 @@ const requestFile = "request.txt"
 
 // JoinOptions complete an invite.
 type JoinOptions struct {
-	// Operator names who runs a proxy. For an analyst it is optional.
+	// Operator names who runs a proxy. For an analyst or an aggregator it is optional.
 	Operator string
-	// Listen and Announce are a proxy's, as in InitOptions.
+	// Listen and Announce are a proxy's or an aggregator's, as in InitOptions.
 	Listen, Announce []string
 	// Database is a client's SQLite file of readings. The default is
 	// readings.db in its state folder.
 	Database string
+	// NATS is the URL of the cluster that an aggregator shares with the others.
+	NATS string
 }
 
 // Joined describes a node that has joined.
@@ -35,9 +37,9 @@ type Joined struct {
 	Role  Role    `json:"role"`
 	ID    peer.ID `json:"id"`
 	Fleet string  `json:"fleet"`
-	// Addresses are where others will dial a proxy.
+	// Addresses are where others will dial a proxy or an aggregator.
 	Addresses []string `json:"addresses,omitempty"`
-	// Request is the line that a proxy or an analyst sends to the fleet's owner.
+	// Request is the line that any node but a client sends to the fleet's owner.
 	Request string `json:"request,omitempty"`
 }
 
@@ -53,7 +55,11 @@ func Join(dir, invite string, o JoinOptions) (*Joined, error) {
 	}
 	role := Role(i.Role)
 	switch {
-	case role != RoleProxy && len(o.Listen)+len(o.Announce) > 0:
+	case role == RoleAggregator && o.NATS == "":
+		return nil, protocol.Invalidf("aggregators share their state through NATS; give --nats URL, the cluster that the fleet's others use")
+	case role != RoleAggregator && o.NATS != "":
+		return nil, protocol.Invalidf("this invite is for the role %s, which does not use NATS; leave out --nats", role)
+	case role != RoleProxy && role != RoleAggregator && len(o.Listen)+len(o.Announce) > 0:
 		return nil, protocol.Invalidf("this invite is for the role %s, which listens on nothing; leave out --listen and --announce", role)
 	case role != RoleClient && o.Database != "":
 		return nil, protocol.Invalidf("this invite is for the role %s, which has no readings; leave out --db", role)
@@ -61,7 +67,7 @@ func Join(dir, invite string, o JoinOptions) (*Joined, error) {
 		return nil, protocol.Invalidf("this invite is for a client, which has no operator; leave out --operator")
 	case role == RoleClient:
 		return joinAsClient(dir, i, history, o)
-	case role == RoleProxy, role == RoleAnalyst:
+	case role == RoleProxy, role == RoleAggregator, role == RoleAnalyst:
 		return joinByRequest(dir, i, history, o)
 	}
 	return nil, protocol.Invalidf("the invite is for the unknown role %q; upgrade privapprox", role)
@@ -97,15 +103,18 @@ func joinByRequest(dir string, invite *token.Invite, history *fleet.History, o J
 	}
 	joined := &Joined{Role: Role(invite.Role), ID: self.id, Fleet: history.Latest().Name}
 	request := token.Request{Fleet: history.Fleet(), Role: invite.Role, Operator: o.Operator}
-	keyFile := analystKeyFile
-	if joined.Role == RoleProxy {
-		if o.Operator == "" {
+	if err := checkNATSURL(o.NATS); err != nil {
+		return nil, err
+	}
+	config := Config{Role: joined.Role, Listen: o.Listen}
+	config.Aggregator.NATS.URL = o.NATS
+	if joined.Role != RoleAnalyst {
+		if joined.Role == RoleProxy && o.Operator == "" {
 			return nil, protocol.Invalidf("a proxy names who runs it, since an answer's shares go to different people; give --operator NAME")
 		}
 		if request.Addresses, err = p2p.Announced(o.Listen, o.Announce); err != nil {
 			return nil, err
 		}
-		keyFile = nodeKeyFile
 	}
 	// The owner would refuse a bad name only after the key has been made.
 	trial := *history.Latest()
@@ -119,8 +128,8 @@ func joinByRequest(dir string, invite *token.Invite, history *fleet.History, o J
 	}
 	return joined, createFolder(dir, func() error {
 		_, err := roles.CreateDirectory(dir, invite.Manifest)
-		return errors.Join(err, self.write(filepath.Join(dir, keyFile)),
+		return errors.Join(err, self.write(filepath.Join(dir, joined.Role.keyFile())),
 			durable.Create(filepath.Join(dir, requestFile), []byte(joined.Request+"\n")),
-			writeConfig(dir, Config{Role: joined.Role, Listen: o.Listen}))
+			writeConfig(dir, config))
 	})
 }

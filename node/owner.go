@@ -71,8 +71,8 @@ func (o *Owner) Invite(options InviteOptions) (string, error) {
 		if err := o.certify(&invite, cmp.Or(options.Devices, 1)); err != nil {
 			return "", err
 		}
-	case options.Role != RoleProxy && options.Role != RoleAnalyst:
-		return "", protocol.Invalidf("there is no invite for the role %q; use client, proxy or analyst", options.Role)
+	case options.Role != RoleProxy && options.Role != RoleAggregator && options.Role != RoleAnalyst:
+		return "", protocol.Invalidf("there is no invite for the role %q; use client, proxy, analyst or aggregator", options.Role)
 	case options.Devices != 0:
 		return "", protocol.Invalidf("only a client has devices; leave out --devices")
 	}

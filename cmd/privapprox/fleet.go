@@ -70,7 +70,7 @@ func fleetCommand() *cobra.Command {
 	command.AddCommand(
 		fleetAddCommand(owner), fleetListCommand(owner),
 		amendment(owner, &cobra.Command{
-			Use: "revoke PEER", Short: "Shut a client, a proxy or an analyst out, at once and for good",
+			Use: "revoke PEER", Short: "Shut a member out, at once and for good",
 			Example: "  privapprox fleet revoke 12D3KooW…", Args: cobra.ExactArgs(1),
 		}, func(o *node.Owner, args []string) (string, error) {
 			role, id, err := o.Revoke(args[0])
@@ -120,7 +120,7 @@ func amendment(folder ownerFolder, command *cobra.Command, do func(*node.Owner, 
 func fleetAddCommand(folder ownerFolder) *cobra.Command {
 	command := &cobra.Command{
 		Use:   "add REQUEST",
-		Short: "Add the proxy or the analyst that made a request",
+		Short: "Add the proxy, analyst or aggregator that made a request",
 		Long: `Adds the node whose "privapprox join" printed this request; - reads it from
 standard input. Check that a proxy's operator is who the request says: privacy
 rests on operators being different people.`,
@@ -135,6 +135,12 @@ rests on operators being different people.`,
 		role, member, err := owner.Add(request)
 		if role == node.RoleProxy {
 			return fmt.Sprintf("Proxy %s, run by %s, serves the epochs that start from now", member.ID, member.Operator), err
+		}
+		if role == node.RoleAggregator {
+			if err == nil && owner.Remote() {
+				tell(command, `Note: every aggregator must now use NATS. One that does not will not start until "privapprox cluster migrate" has moved it.`)
+			}
+			return fmt.Sprintf("Aggregator %s shares the work from now", member.ID), err
 		}
 		return fmt.Sprintf("Analyst %s may ask", member.ID), err
 	})

@@ -35,6 +35,10 @@ func addressFlags(command *cobra.Command, listen, announce *[]string) {
 	command.Flags().StringSliceVar(announce, "announce", nil, "the `HOST:PORT` by which others reach this machine (default: --listen)")
 }
 
+func natsFlag(command *cobra.Command, url *string) {
+	command.Flags().StringVar(url, "nats", "", "the `URL` of the NATS cluster that aggregators share; commas separate servers")
+}
+
 func policyFlags(command *cobra.Command, policy *fleet.SuggestedPolicy) (check func() error) {
 	defaults := client.DefaultPolicy()
 	flags := map[string]*float64{"max-epsilon-per-answer": &policy.MaxEpsilonPerAnswer, "max-epsilon-per-day": &policy.MaxEpsilonPerDay}
@@ -63,6 +67,7 @@ func initCommand() *cobra.Command {
 	dir, asJSON := dirFlag(command), jsonFlag(command)
 	command.Flags().StringVar(&o.Name, "name", "", "the fleet's `NAME`, which every member sees")
 	addressFlags(command, &o.Listen, &o.Announce)
+	natsFlag(command, &o.NATS)
 	countFlag(command, &o.Shares, "shares", "shares that an answer is split into (default 2)")
 	countFlag(command, &o.MinBatch, "min-batch", "fewest answers with which an epoch is published (default 30)")
 	checkPolicy := policyFlags(command, &o.Policy)
@@ -104,16 +109,16 @@ func warnIfLocal(command *cobra.Command, addresses []string) {
 func inviteCommand() *cobra.Command {
 	var o node.InviteOptions
 	command := &cobra.Command{
-		Use:   "invite --role client|proxy|analyst",
-		Short: "Print the line with which a client, a proxy or an analyst joins",
+		Use:   "invite --role client|proxy|analyst|aggregator",
+		Short: "Print the line with which a new member joins",
 		Long: `Prints one line. A client's invite holds its key, so it is a secret, and is for
-one machine. An invite for a proxy or an analyst grants nothing by itself, and
+one machine. An invite for any other role grants nothing by itself, and
 can be given to any number of people.`,
 		Example: "  privapprox invite --role proxy\n  privapprox invite --role client --devices 200",
 		Args:    cobra.NoArgs,
 	}
 	owner, asJSON := ownerFlags(command), jsonFlag(command)
-	command.Flags().StringVar((*string)(&o.Role), "role", "", "the `ROLE`: client, proxy or analyst")
+	command.Flags().StringVar((*string)(&o.Role), "role", "", "the `ROLE`: client, proxy, analyst or aggregator")
 	countFlag(command, &o.Devices, "devices", "the most devices that the client answers for (default 1)")
 	_ = command.MarkFlagRequired("role") // it exists
 
@@ -167,7 +172,7 @@ func joinCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "join INVITE",
 		Short: "Make this machine's state folder from an invite",
-		Long: `A client is ready to run as soon as it has joined. A proxy or an analyst makes
+		Long: `A client is ready to run as soon as it has joined. Any other member makes
 its own key and prints one line, the request, for the fleet's owner to add.
 
 With - for the invite it is read from standard input, which keeps a client's
@@ -180,6 +185,7 @@ key out of the shell's history and the list of processes.`,
 	dir, asJSON := dirFlag(command), jsonFlag(command)
 	command.Flags().StringVar(&o.Operator, "operator", "", "the `NAME` of the person or body that runs this proxy")
 	addressFlags(command, &o.Listen, &o.Announce)
+	natsFlag(command, &o.NATS)
 	command.Flags().StringVar(&o.Database, "db", "", "a client's SQLite `FILE` of readings (default: readings.db in --dir)")
 
 	command.RunE = func(command *cobra.Command, args []string) error {
@@ -209,9 +215,9 @@ func explainJoin(command *cobra.Command, dir string, joined *node.Joined) error 
 	if joined.Role != node.RoleClient {
 		tell(command, `Joined the fleet %q as %s %s. Send the request to the fleet's owner, for "privapprox fleet add". `+
 			"It is no secret, and is kept in request.txt in %s.", joined.Fleet, joined.Role, joined.ID, dir)
-		if joined.Role == node.RoleProxy {
+		if joined.Role != node.RoleAnalyst {
 			warnIfLocal(command, joined.Addresses)
-			tell(command, "The proxy can start now, and begins work once it is added:")
+			tell(command, "The %s can start now, and begins work once it is added:", joined.Role)
 			suggest(command, "run --dir %s", dir)
 		}
 		return nil
