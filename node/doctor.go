@@ -71,6 +71,9 @@ func Diagnose(ctx context.Context, dir string, options Options) ([]Finding, erro
 	}
 	d.checkNetwork(ctx)
 	d.checkClock()
+	if d.config.Role == RoleAggregator {
+		d.checkCluster(ctx)
+	}
 	if d.config.Role == RoleClient {
 		d.checkClient(ctx)
 	}

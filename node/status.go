@@ -109,7 +109,7 @@ func (n *Node) Status() (*Status, error) {
 			return nil, err
 		}
 		s.Aggregator = &status
-		s.State, s.Reason = aggregatorState(&status, manifest.Shares)
+		s.State, s.Reason = aggregatorState(&status, manifest, s.ID)
 	}
 	if n.env.Directory.History().Revoked(s.ID) {
 		s.State, s.Reason = Broken, "the fleet's owner has revoked this node"
@@ -200,7 +200,8 @@ func outOfReach(problem string) bool {
 	return slices.ContainsFunc(signs, func(sign string) bool { return strings.Contains(problem, sign) })
 }
 
-func aggregatorState(s *aggregator.Status, shares int) (State, string) {
+func aggregatorState(s *aggregator.Status, manifest *fleet.Manifest, self peer.ID) (State, string) {
+	_, listed := fleet.Find(manifest.Aggregators, self)
 	operators := make(map[string]bool)
 	for _, p := range s.Proxies {
 		if p.Connected {
@@ -209,10 +210,15 @@ func aggregatorState(s *aggregator.Status, shares int) (State, string) {
 	}
 	waiting := slices.IndexFunc(s.Queries, func(q wire.QueryStatus) bool { return q.State == wire.Waiting })
 	switch {
+	case s.Cluster != nil && s.Cluster.Problem != "":
+		return Broken, "cannot use the NATS cluster: " + s.Cluster.Problem
+	case !listed:
+		return Broken, notListed
 	case len(s.Proxies) == 0:
 		return Idle, `the fleet has no proxies; start with "privapprox invite --role proxy"`
-	case len(operators) < shares:
-		return Broken, fmt.Sprintf("an epoch needs proxies of %d operators, and it has %d connected", shares, len(operators))
+	// A proxy may be connected to any aggregator of several.
+	case len(manifest.Aggregators) == 1 && len(operators) < manifest.Shares:
+		return Broken, fmt.Sprintf("an epoch needs proxies of %d operators, and it has %d connected", manifest.Shares, len(operators))
 	case waiting >= 0:
 		return Broken, fmt.Sprintf("the query %s is waiting for proxies", s.Queries[waiting].Name)
 	case len(s.Queries) == 0:

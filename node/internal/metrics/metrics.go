@@ -112,6 +112,14 @@ func (s Sink) Proxy(p *proxy.Status) {
 
 // Aggregator reports how many answers came, and nothing of what they said.
 func (s Sink) Aggregator(a *aggregator.Status) {
+	if c := a.Cluster; c != nil {
+		s.Flag("cluster_usable", "1 if the NATS cluster can be used.", c.Problem == "")
+		s.Gauge("cluster_replicas", "Copies that the streams should have.", float64(c.Replicas))
+		s.Gauge("cluster_replicas_current", "The fewest copies that any stream has up to date.", float64(c.Current))
+		s.Gauge("cluster_run_bytes", "Runs that wait to be tallied.", float64(c.RunBytes))
+		s.Gauge("cluster_tasks", "Tasks in the work queue.", float64(c.Tasks))
+		s.counter("cluster_shares_joined", "Shares that this aggregator has joined.", c.SharesJoined)
+	}
 	for _, p := range a.Proxies {
 		labels := []string{"peer", p.ID.String(), "operator", p.Operator}
 		s.Flag("peer_connected", "1 if the peer is connected.", p.Connected, labels...)

@@ -160,7 +160,21 @@ func (s *statusSheet) epoch(e *client.EpochReport) {
 	}
 }
 
+func (s *statusSheet) cluster(c *aggregator.ClusterStatus) {
+	if c.Problem != "" {
+		s.row("Cluster", "not usable: %s", c.Problem)
+		return
+	}
+	s.row("Cluster", "connected to %s, NATS %s", c.Server, c.Version)
+	s.row("Replicas", "%d of %d up to date", c.Current, c.Replicas)
+	s.row("Backlog", "%.1f MB of runs, %s", float64(c.RunBytes)/1e6, Count(c.Tasks, "task", "tasks"))
+	s.row("Work", "%s joined here since the start", Count(c.SharesJoined, "share", "shares"))
+}
+
 func (s *statusSheet) aggregator(a *aggregator.Status) {
+	if a.Cluster != nil {
+		s.cluster(a.Cluster)
+	}
 	for _, p := range a.Proxies {
 		link, last := "connected", "no run yet"
 		if !p.Connected {
