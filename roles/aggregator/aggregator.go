@@ -19,6 +19,7 @@ import (
 	"privapprox/protocol/fleet"
 	"privapprox/protocol/wire"
 	"privapprox/roles"
+	"privapprox/roles/aggregator/internal/cluster"
 	"privapprox/roles/aggregator/internal/store"
 	"privapprox/roles/internal/board"
 	"privapprox/roles/internal/link"
@@ -44,9 +45,11 @@ type Config struct {
 
 // Aggregator is a running aggregator.
 type Aggregator struct {
-	env      roles.Env
-	config   Config
-	store    *store.Store
+	env    roles.Env
+	config Config
+	store  store.Store
+	// cluster is the store, if other aggregators may share it.
+	cluster  *cluster.Cluster
 	register *register.Register
 	group    *link.Group
 	gossip   *link.Gossip
@@ -56,32 +59,42 @@ type Aggregator struct {
 	// progress fires when an epoch closes or a plan changes.
 	progress signal.Signal
 
-	started time.Duration // running time
 	// diskFailing is set from a run that could not be stored until an epoch closes.
 	diskFailing atomic.Bool
 
 	// planning lets one goroutine at a time add a query or a revision.
 	planning sync.Mutex
+	// sharing does so for the exchange of manifests in a cluster.
+	sharing sync.Mutex
+	// reading guards logLength, the entries of the store's log that have been taken in.
+	reading   sync.Mutex
+	logLength int64
+	// caughtUp is set once the whole log has been read.
+	caughtUp atomic.Bool
 
 	mu      sync.Mutex
 	queries []*liveQuery // in the order of submission, ended ones too
 	// throughput is the answers a second that recent joins have managed.
 	throughput float64
+	// started is the running time from which time-outs count: that of the start,
+	// or of the store's last failure, when no proxy could deliver.
+	started time.Duration
+	// storeProblem is that failure, while it lasts.
+	storeProblem string
 }
 
 // Start runs an aggregator until Close.
 func Start(env roles.Env, config Config) (*Aggregator, error) {
 	config.WaitLimit = cmp.Or(config.WaitLimit, protocol.Duration(24*time.Hour))
 	config.MaxRun = cmp.Or(config.MaxRun, 4<<30)
-	s, err := store.Open(env.Dir)
+	a := &Aggregator{env: env, config: config, group: link.NewGroup(env), board: board.New(env.Directory), started: env.Clock.Running()}
+	err := a.openStore()
 	if err != nil {
 		return nil, err
 	}
-	certificates, err := register.Open(env.Dir)
-	if err != nil {
-		return nil, errors.Join(err, s.Close())
+	if a.register, err = register.Open(env.Dir); err != nil {
+		return nil, errors.Join(err, a.store.Close())
 	}
-	a := &Aggregator{env: env, config: config, store: s, register: certificates, group: link.NewGroup(env), board: board.New(env.Directory), started: env.Clock.Running()}
 	if err := a.start(); err != nil {
 		return nil, errors.Join(err, a.Close())
 	}
@@ -89,16 +102,27 @@ func Start(env roles.Env, config Config) (*Aggregator, error) {
 }
 
 func (a *Aggregator) start() (err error) {
-	if err := a.load(); err != nil {
+	a.closer = a.env.Clock.Alarm()
+	defer func() {
+		if err != nil {
+			a.closer.Stop()
+		}
+	}()
+	if a.cluster != nil {
+		_ = a.shareSigned() // if NATS is up, a new member knows the fleet before it is called
+	}
+	if err := a.readLog(); err != nil && !errors.Is(err, store.ErrUnavailable) {
 		return err
 	}
 	if a.gossip, err = link.StartGossip(a.group, a.env, a.board, link.GossipOptions{Allow: a.isProxy}); err != nil {
 		return err
 	}
-	a.closer = a.env.Clock.Alarm()
 	a.group.Defer(a.env.Directory.Watch(a.closer.Wake))
 	a.group.Loop(a.closer, a.closeDue)
 	a.followManifests()
+	if a.cluster != nil {
+		a.joinCluster()
+	}
 	if a.config.Retention > 0 {
 		a.group.Loop(a.env.Clock.Alarm(), a.prune)
 	}

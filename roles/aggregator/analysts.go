@@ -11,6 +11,7 @@ import (
 
 	"privapprox/protocol"
 	"privapprox/protocol/wire"
+	"privapprox/roles/aggregator/internal/store"
 	"privapprox/roles/internal/link"
 )
 
@@ -36,6 +37,8 @@ func (a *Aggregator) serveAnalyst(ctx context.Context, stream network.Stream) er
 	last := &wire.Reply{Done: true}
 	if err := a.answer(wanted, analyst, request, send); wanted.Err() != nil {
 		return wanted.Err()
+	} else if request.Op == wire.OpWatch && errors.Is(err, store.ErrUnavailable) {
+		return err // a broken stream makes the analyst come back, or try another aggregator
 	} else if err != nil {
 		last.Error, last.Invalid = err.Error(), errors.Is(err, protocol.ErrInvalid)
 	}
@@ -43,6 +46,9 @@ func (a *Aggregator) serveAnalyst(ctx context.Context, stream network.Stream) er
 }
 
 func (a *Aggregator) answer(ctx context.Context, analyst peer.ID, request *wire.Request, send func(*wire.Reply) error) error {
+	if err := a.refresh(); err != nil && request.Op != wire.OpSync {
+		return err
+	}
 	describe := func(l *liveQuery) error { return send(&wire.Reply{Query: a.queryStatus(l)}) }
 	switch request.Op {
 	case wire.OpSubmit:

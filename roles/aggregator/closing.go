@@ -3,9 +3,13 @@ package aggregator
 import (
 	"cmp"
 	"context"
+	"errors"
+	"fmt"
 	"maps"
 	"slices"
 	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
 
 	"privapprox/protocol/fleet"
 	"privapprox/roles/aggregator/internal/store"
@@ -22,13 +26,13 @@ const (
 // to look again. A query's epochs close in order.
 func (a *Aggregator) closeDue(ctx context.Context) time.Time {
 	next := a.env.Clock.Now().Add(time.Hour)
+	failure := a.readLog()
 	for _, l := range a.running() {
 		now := a.now()
-		epoch, wait := a.beginClosing(l, now)
-		if epoch != nil {
-			if err := a.endClosing(l, a.closeEpoch(ctx, l, epoch)); err != nil {
-				wait = retryClosingAfter
-			}
+		wait, err := a.advance(ctx, l, now)
+		if a.endClosing(ctx, l, err); err != nil {
+			failure = cmp.Or(failure, err)
+			continue
 		}
 		next = link.Earliest(next, now.wall.Add(wait))
 	}
@@ -37,7 +41,47 @@ func (a *Aggregator) closeDue(ctx context.Context) time.Time {
 			a.board.Drop(id)
 		}
 	}
+	if a.noteStore(ctx, failure); failure != nil {
+		return link.Earliest(next, a.env.Clock.Now().Add(retryClosingAfter))
+	}
 	return next
+}
+
+// advance closes a query's next epoch if it is due, and returns how long to wait.
+func (a *Aggregator) advance(ctx context.Context, l *liveQuery, now moment) (time.Duration, error) {
+	if err := cmp.Or(a.readNext(l), a.readSeals(l)); err != nil {
+		return 0, err
+	}
+	epoch, wait := a.beginClosing(l, now)
+	if epoch != nil {
+		if err := a.closeEpoch(ctx, l, epoch); err != nil {
+			return 0, err
+		}
+	}
+	if state := a.snapshot(l); state.next > state.entry.Latest().First && state.reviewed != state.next {
+		if err := a.review(ctx, l); err != nil && ctx.Err() == nil {
+			a.env.Log.Error("cannot review a query's plan; it stays as it is", "query", state.entry.Query.Name, "reason", err)
+		}
+	}
+	return wait, nil
+}
+
+// noteStore starts the time-outs afresh while the store is away, and logs its going and coming.
+func (a *Aggregator) noteStore(ctx context.Context, failure error) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	away := errors.Is(failure, store.ErrUnavailable)
+	if away || a.storeProblem != "" {
+		a.started = a.env.Clock.Running()
+	}
+	switch {
+	case away && a.storeProblem == "" && ctx.Err() == nil:
+		a.storeProblem = failure.Error()
+		a.env.Log.Warn("cannot use NATS; the proxies keep their runs meanwhile", "reason", failure)
+	case !away && a.storeProblem != "":
+		a.storeProblem = ""
+		a.env.Log.Info("NATS is usable again")
+	}
 }
 
 // beginClosing returns the query's next epoch if it may close now, and
@@ -47,6 +91,9 @@ func (a *Aggregator) beginClosing(l *liveQuery, now moment) (*openEpoch, time.Du
 	defer a.mu.Unlock()
 	if l.ended() {
 		return nil, time.Hour
+	}
+	if a.storeProblem != "" {
+		a.started = now.running
 	}
 	epoch := a.nextEpoch(l)
 	untilSeal := l.entry.SealAt(l.next).Sub(now.wall)
@@ -76,7 +123,9 @@ func (a *Aggregator) nextEpoch(l *liveQuery) *openEpoch {
 		// The epoch began before the fleet did, so it has no proxies.
 		manifest = &fleet.Manifest{Shares: history.Latest().Shares, MinBatch: history.Latest().MinBatch}
 	}
-	return &openEpoch{entry: l.entry, epoch: l.next, manifest: manifest, seals: maps.Clone(l.seals[l.next])}
+	epoch := &openEpoch{entry: l.entry, epoch: l.next, manifest: manifest, seals: make(map[peer.ID]moment)}
+	maps.Copy(epoch.seals, l.seals)
+	return epoch
 }
 
 // sealedAt returns the running time at which the query's next epoch was due to
@@ -90,80 +139,47 @@ func (a *Aggregator) closeTimeout(epoch *openEpoch) time.Duration {
 	return cmp.Or(a.config.CloseTimeout.Std(), max((deadlines.Seal-deadlines.SendUntil).Std(), leastCloseTimeout))
 }
 
-// missing counts the epoch's proxies that have not sealed it.
-func (e *openEpoch) missing() (n int) {
-	for _, proxy := range e.manifest.Proxies {
-		if _, ok := e.seals[proxy.ID]; !ok {
-			n++
-		}
-	}
-	return n
-}
-
-// quorum returns the running time by which k operators had sealed the epoch,
-// in every cell that has so many.
-func (e *openEpoch) quorum() (at time.Duration, reached bool) {
-	for _, cell := range e.manifest.Cells() {
-		proxies := e.manifest.Cell(cell)
-		if fleet.Operators(proxies) < e.manifest.Shares {
-			continue
-		}
-		first := make(map[string]time.Duration)
-		for _, proxy := range proxies {
-			seal, sealed := e.seals[proxy.ID]
-			if earlier, seen := first[proxy.Operator]; sealed && (!seen || seal.running < earlier) {
-				first[proxy.Operator] = seal.running
-			}
-		}
-		if len(first) < e.manifest.Shares {
-			return 0, false
-		}
-		at = max(at, slices.Sorted(maps.Values(first))[e.manifest.Shares-1])
-	}
-	return at, true
-}
-
 // closeEpoch joins an epoch's runs and stores its panes, which publishes every
-// window that ends with it.
+// window that ends with it. Another aggregator may get there first.
 func (a *Aggregator) closeEpoch(ctx context.Context, l *liveQuery, epoch *openEpoch) error {
 	began := time.Now()
-	closed, proxies, err := epoch.join(a.store)
-	if err != nil && a.dropDamagedRuns(epoch) {
-		closed, proxies, err = epoch.join(a.store)
-	}
-	if err != nil {
-		return err
-	}
-	if err := a.store.CloseEpoch(l.id, closed, proxies); err != nil {
-		return err
-	}
-	a.diskFailing.Store(false)
-	a.measure(closed.Answers, time.Since(began))
-	a.mu.Lock()
-	delete(l.seals, l.next)
-	l.next, l.lastAnswers, l.closing = l.next+1, closed.Answers, false
-	a.mu.Unlock()
-	a.progress.Notify()
-	for proxy := range epoch.seals {
-		if err := a.store.DeleteRun(store.Run{Query: l.id, Epoch: epoch.epoch, Proxy: proxy}); err != nil {
-			a.env.Log.Error("cannot delete a run; the next start will", "reason", err)
+	closing, tallies, err := a.store.Tally(ctx, epoch.closing())
+	if err == nil {
+		closed, proxies := closing.Result(tallies)
+		if err = a.store.CloseEpoch(l.id, closed, proxies); err == nil {
+			a.diskFailing.Store(false)
+			a.measure(closed.Answers, time.Since(began))
+		}
+		for _, proxy := range slices.Concat(closing.Cells...) {
+			if proxy.Damage != nil {
+				a.env.Log.Error("a stored run is damaged, and its epoch closes without it; check the disk",
+					"query", epoch.entry.Query.Name, "proxy", proxy.ID, "reason", proxy.Damage)
+			}
 		}
 	}
-	if err := a.review(ctx, l); err != nil {
-		a.env.Log.Error("cannot review a query's plan; it stays as it is", "query", epoch.entry.Query.Name, "reason", err)
+	if err != nil && !errors.Is(err, store.ErrConflict) {
+		return err
+	}
+	if err := a.readNext(l); err != nil {
+		return err
+	}
+	if a.snapshot(l).next <= epoch.epoch {
+		return fmt.Errorf("%w: it does not have the closed epoch yet", store.ErrUnavailable)
+	}
+	if err := a.store.DeleteRuns(l.id, epoch.epoch); err != nil {
+		a.env.Log.Error("cannot delete a closed epoch's runs", "reason", err)
 	}
 	return nil
 }
 
-func (a *Aggregator) endClosing(l *liveQuery, failure error) error {
+func (a *Aggregator) endClosing(ctx context.Context, l *liveQuery, failure error) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	before := l.problem
 	if l.closing, l.problem = false, ""; failure != nil {
 		l.problem = "cannot close an epoch: " + failure.Error()
 	}
-	if l.problem != "" && l.problem != before {
+	if l.problem != before && failure != nil && !errors.Is(failure, store.ErrUnavailable) && ctx.Err() == nil {
 		a.env.Log.Error("cannot close an epoch; will try again", "query", l.entry.Query.Name, "reason", failure)
 	}
-	return failure
 }

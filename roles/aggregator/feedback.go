@@ -56,7 +56,7 @@ func (a *Aggregator) review(ctx context.Context, l *liveQuery) error {
 	if o.warning != "" && l.outlook.warning == "" {
 		a.env.Log.Warn("a query's target is out of reach", "query", q.Name, "reason", o.warning)
 	}
-	l.outlook, l.reviewing = o, state.reviewing
+	l.outlook, l.reviewing, l.reviewed = o, state.reviewing, state.next
 	return nil
 }
 

@@ -30,7 +30,7 @@ func storedQuery(t testing.TB, buckets int, epochs query.Epoch) *slider {
 	check(err)
 	t.Cleanup(func() { check(s.Close()) })
 	q := &query.Signed{Raw: []byte{0}, Query: &query.Query{Name: "use", Every: protocol.Duration(30 * time.Minute), MaxBuckets: 1, Buckets: make([]query.Bucket, buckets)}}
-	check(s.AddQuery(q, []byte{0}, 0))
+	check(s.Append(0, store.Document{ID: q.ID, Query: q.Raw, Plan: []byte{0}}))
 	params, err := mechanism.BestSubset(2, buckets)
 	check(err)
 	for e := range epochs {

@@ -20,6 +20,10 @@ func (a *Aggregator) serveCatchUp(_ context.Context, stream network.Stream) erro
 		if !Admits(history, id, a.env.Clock.Now()) {
 			return errNotListed
 		}
+		// A bulletin that lacked a query would make the proxy forget it.
+		if err := a.refresh(); err != nil {
+			return err
+		}
 		if proxy, ok := fleet.Find(history.Latest().Proxies, id); ok {
 			if reply.Certificates, reply.Renewals, err = a.register.Renewals(proxy.Cell, request.Renewals); err != nil {
 				a.env.Log.Error("cannot read the certificates", "reason", err)
@@ -39,6 +43,9 @@ func (a *Aggregator) sync(theirs *wire.Sync) (*wire.Sync, error) {
 	err := a.register.Add(history, theirs.Certificates)
 	if err != nil {
 		return nil, err
+	}
+	if a.cluster != nil {
+		_ = a.shareSigned() // or else within lookEvery
 	}
 	ours := &wire.Sync{Manifests: history.Recent(0)}
 	ours.Certificates, ours.After, err = a.register.Page(theirs.After)

@@ -1,17 +1,13 @@
 package aggregator
 
 import (
-	"fmt"
 	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"privapprox/protocol"
-	"privapprox/protocol/estimate"
-	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
-	"privapprox/roles/aggregator/internal/store"
 	"privapprox/roles/internal/board"
 )
 
@@ -22,8 +18,8 @@ type liveQuery struct {
 	// next is the oldest epoch that is not closed.
 	next        query.Epoch
 	lastAnswers int64
-	// seals has the stored runs of open epochs, with when each arrived.
-	seals map[query.Epoch]map[peer.ID]moment
+	// seals has the stored runs of next, with when each arrived.
+	seals map[peer.ID]moment
 	// uploading has the proxies whose run is being received, and closing is
 	// set while next is being joined.
 	uploading map[peer.ID]bool
@@ -31,6 +27,8 @@ type liveQuery struct {
 	// problem is why next could not be closed.
 	problem string
 	outlook outlook
+	// reviewed is the next for which outlook was made.
+	reviewed query.Epoch
 	// reviewing slides with the closed epochs. Only the closer uses it.
 	reviewing *slider
 }
@@ -44,21 +42,7 @@ type moment struct {
 
 func (a *Aggregator) now() moment { return moment{a.env.Clock.Now(), a.env.Clock.Running()} }
 
-func newLiveQuery(entry board.Entry, next query.Epoch) *liveQuery {
-	return &liveQuery{
-		id: entry.Query.ID, entry: entry, next: next,
-		seals: make(map[query.Epoch]map[peer.ID]moment), uploading: make(map[peer.ID]bool),
-	}
-}
-
 func (l *liveQuery) ended() bool { return l.entry.Over(l.next) }
-
-func (l *liveQuery) sealed(epoch query.Epoch, proxy peer.ID, at moment) {
-	if l.seals[epoch] == nil {
-		l.seals[epoch] = make(map[peer.ID]moment)
-	}
-	l.seals[epoch][proxy] = at
-}
 
 // snapshot returns a copy whose entry and counters can be read without the lock.
 func (a *Aggregator) snapshot(l *liveQuery) liveQuery {
@@ -106,58 +90,4 @@ func (a *Aggregator) byName(name string) (*liveQuery, error) {
 		}
 	}
 	return nil, protocol.Invalidf(`there is no query %q; "privapprox query list" shows those that exist`, name)
-}
-
-// load takes up where the last process left off.
-func (a *Aggregator) load() error {
-	stored, err := a.store.Queries()
-	if err != nil {
-		return err
-	}
-	for _, record := range stored {
-		l, err := a.loadQuery(record)
-		if err != nil {
-			return fmt.Errorf("a stored query is unreadable: %w", err)
-		}
-		a.queries = append(a.queries, l)
-	}
-	runs, err := a.store.Runs()
-	if err != nil {
-		return err
-	}
-	for _, run := range runs {
-		if l := a.byID(run.Query); l != nil && run.Epoch >= l.next && !l.entry.Over(run.Epoch) {
-			l.sealed(run.Epoch, run.Proxy, a.now())
-		} else if err := a.store.DeleteRun(run); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (a *Aggregator) loadQuery(record store.Query) (*liveQuery, error) {
-	q, err := query.Open(record.Signed)
-	if err != nil {
-		return nil, err
-	}
-	entry := board.Entry{Query: q}
-	for _, signed := range record.Plans {
-		p, err := plan.Open(signed, q)
-		if err != nil {
-			return nil, err
-		}
-		entry.Plans = append(entry.Plans, p)
-	}
-	l := newLiveQuery(entry, record.NextEpoch)
-	if !l.ended() {
-		for _, p := range entry.Plans {
-			if err := a.board.Put(q, p); err != nil {
-				return nil, err
-			}
-		}
-	}
-	return l, a.store.Epochs(q.ID, l.next-1, l.next, func(last *estimate.Epoch) error {
-		l.lastAnswers = last.Answers
-		return nil
-	})
 }

@@ -2,10 +2,12 @@ package aggregator
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -69,9 +71,16 @@ func (a *Aggregator) checkPlausible(shares int64) error {
 // takeRun stores a run if its epoch is open and lacks one from this proxy. It
 // returns the next epoch that the proxy should deliver.
 func (a *Aggregator) takeRun(run store.Run, header *wire.RunHeader, records io.Reader) (query.Epoch, error) {
+	// A run is dropped for good only on the store's word.
+	if err := cmp.Or(a.alone(), a.readLog()); err != nil {
+		return 0, err
+	}
 	l := a.byID(run.Query)
 	if l == nil {
 		return run.Epoch + 1, nil
+	}
+	if err := a.readNext(l); err != nil {
+		return 0, err
 	}
 	wanted, err := a.beginUpload(l, run)
 	if err != nil {
@@ -82,7 +91,8 @@ func (a *Aggregator) takeRun(run store.Run, header *wire.RunHeader, records io.R
 	case wanted && header.Records > 0 && header.RecordSize != size:
 		err = a.endUpload(l, run, fmt.Errorf("its records have %d bytes, not %d", header.RecordSize, size))
 	case wanted:
-		err = a.endUpload(l, run, a.store.PutRun(run, &sortedRecords{from: records, size: size, left: header.Records}))
+		err = a.endUpload(l, run, a.store.PutRun(run, store.Shape{RecordSize: size, Records: header.Records}, a.env.Clock.Now(),
+			&sortedRecords{from: records, size: size, left: header.Records}))
 	case run.Epoch < state.next && header.Records > 0:
 		err = a.store.CountLate(run, header.Records)
 	}
@@ -103,8 +113,8 @@ func (a *Aggregator) beginUpload(l *liveQuery, run store.Run) (wanted bool, err 
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	q := l.entry.Query
-	switch _, have := l.seals[run.Epoch][run.Proxy]; {
-	case have, run.Epoch < l.next, l.entry.Over(run.Epoch):
+	switch {
+	case run.Epoch < l.next, l.entry.Over(run.Epoch):
 		return false, nil
 	case run.Epoch >= q.EpochAt(now.Add(earlySeal)):
 		return false, errors.New("that epoch has not ended; check both machines' clocks")
@@ -121,19 +131,32 @@ func (a *Aggregator) beginUpload(l *liveQuery, run store.Run) (wanted bool, err 
 }
 
 func (a *Aggregator) endUpload(l *liveQuery, run store.Run, failure error) error {
+	if errors.Is(failure, store.ErrConflict) {
+		failure = nil // an acknowledgement was lost, and the first copy stands
+	}
+	if failure == nil {
+		failure = a.readNext(l)
+	}
 	a.mu.Lock()
-	defer a.mu.Unlock()
 	delete(l.uploading, run.Proxy)
-	if failure != nil {
+	closed, closing := run.Epoch < l.next, l.closing && run.Epoch == l.next
+	a.mu.Unlock()
+	a.closer.Wake()
+	if failure != nil || (!closed && !closing) {
 		return failure
 	}
-	if run.Epoch < l.next || (l.closing && run.Epoch == l.next) {
-		// The proxy offers it again, and it is then counted as late.
-		return errors.Join(errors.New("the epoch closed while the run was arriving"), a.store.DeleteRun(run))
+	// The proxy offers it again, and unless it was in time it is then counted as late.
+	if failure = errors.New("the epoch closed while the run was arriving"); closed {
+		return errors.Join(failure, a.store.DeleteRuns(run.Query, run.Epoch))
 	}
-	l.sealed(run.Epoch, run.Proxy, a.now())
-	a.closer.Wake()
-	return nil
+	return failure
+}
+
+// noteStoring logs the first of a series of runs that the disk would not take.
+func (a *Aggregator) noteStoring(err error) {
+	if _, disk := errors.AsType[*fs.PathError](err); disk && !a.diskFailing.Swap(true) {
+		a.env.Log.Error("cannot store runs; the proxies keep them until there is room", "reason", err)
+	}
 }
 
 var errUnsorted = errors.New("its message IDs do not strictly increase")

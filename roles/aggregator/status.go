@@ -21,11 +21,15 @@ type Status struct {
 
 // Status returns the aggregator's state.
 func (a *Aggregator) Status() (Status, error) {
-	status := Status{Proxies: []wire.ProxyStatus{}, Queries: []wire.QueryStatus{}}
+	status := Status{Proxies: []wire.ProxyStatus{}, Queries: []wire.QueryStatus{}, Cluster: a.clusterStatus()}
+	away := status.Cluster != nil && status.Cluster.Problem != ""
 	for _, member := range a.env.Directory.History().Latest().Proxies {
-		proxy, err := a.store.Proxy(member.ID)
-		if err != nil {
-			return status, err
+		proxy := wire.ProxyStatus{ID: member.ID}
+		if !away {
+			var err error
+			if proxy, err = a.store.Proxy(member.ID); err != nil {
+				return status, err
+			}
 		}
 		proxy.Operator, proxy.Cell = member.Operator, member.Cell
 		proxy.Connected = a.env.Host.Network().Connectedness(member.ID) == network.Connected
@@ -57,7 +61,7 @@ func (a *Aggregator) queryStatus(l *liveQuery) *wire.QueryStatus {
 	case a.lacksQuorum(l, now):
 		status.State = wire.Waiting
 		status.Note = fmt.Sprintf("only %d proxies have sealed the epoch that ended at %s; it waits up to %s for more",
-			len(l.seals[l.next]), q.End(l.next).Format(time.RFC3339), a.config.WaitLimit)
+			len(l.seals), q.End(l.next).Format(time.RFC3339), a.config.WaitLimit)
 	case stopped:
 		status.State = wire.Stopping
 	case l.next == latest.First:

@@ -14,7 +14,7 @@ import (
 // function of closed epochs, which never change, so none is stored; and moving
 // on costs only the epochs that enter and leave.
 type slider struct {
-	store       *store.Store
+	store       store.Store
 	query       *query.Signed
 	sum         *estimate.Sum
 	from, until query.Epoch // the epochs in sum

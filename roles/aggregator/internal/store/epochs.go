@@ -6,7 +6,6 @@ import (
 	"database/sql"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"slices"
 	"time"
 
@@ -20,7 +19,7 @@ import (
 
 // CloseEpoch stores an epoch's panes and adds to the proxies' counts, in one
 // transaction. Epochs close in order, and each once.
-func (s *Store) CloseEpoch(id query.ID, epoch *estimate.Epoch, proxies []wire.ProxyStatus) error {
+func (s *Folder) CloseEpoch(id query.ID, epoch *estimate.Epoch, proxies []wire.ProxyStatus) error {
 	panes, err := epoch.MarshalBinary()
 	if err != nil {
 		return err
@@ -34,8 +33,10 @@ func (s *Store) CloseEpoch(id query.ID, epoch *estimate.Epoch, proxies []wire.Pr
 	return sqlitefile.Transact(s.db, func(tx *sql.Tx) error {
 		var next query.Epoch
 		err := tx.QueryRow(`UPDATE queries SET next_epoch = ?2 + 1 WHERE id = ?1 AND next_epoch = ?2 RETURNING next_epoch`, id[:], epoch.Epoch).Scan(&next)
-		if err != nil {
-			return fmt.Errorf("epoch %d is not the next to close: %w", epoch.Epoch, err)
+		if errors.Is(err, sql.ErrNoRows) {
+			return ErrConflict
+		} else if err != nil {
+			return err
 		}
 		if _, err := tx.Exec(`INSERT INTO epochs VALUES (?, ?, ?, ?)`, id[:], epoch.Epoch, sealedBy, panes); err != nil {
 			return err
@@ -71,7 +72,7 @@ func count(tx *sql.Tx, p wire.ProxyStatus) error {
 
 // CountLate counts the shares of a run that came after its epoch closed,
 // unless the proxy had delivered one in time: that is a lost acknowledgement.
-func (s *Store) CountLate(run Run, shares int64) error {
+func (s *Folder) CountLate(run Run, shares int64) error {
 	return sqlitefile.Transact(s.db, func(tx *sql.Tx) error {
 		var sealedBy []byte
 		err := tx.QueryRow(`SELECT sealed_by FROM epochs WHERE query = ? AND epoch = ?`, run.Query[:], run.Epoch).Scan(&sealedBy)
@@ -88,7 +89,7 @@ func (s *Store) CountLate(run Run, shares int64) error {
 }
 
 // Proxy returns a proxy's counts, without its operator.
-func (s *Store) Proxy(id peer.ID) (wire.ProxyStatus, error) {
+func (s *Folder) Proxy(id peer.ID) (wire.ProxyStatus, error) {
 	p := wire.ProxyStatus{ID: id}
 	var lastSeal int64
 	err := s.db.QueryRow(`SELECT last_seal, runs, missed, shares, rejected, mismatched, incomplete, late FROM proxies WHERE id = ?`, id.String()).
@@ -102,13 +103,27 @@ func (s *Store) Proxy(id peer.ID) (wire.ProxyStatus, error) {
 	return p, err
 }
 
+// Proxies lists those that have counts.
+func (s *Folder) Proxies() (proxies []peer.ID, err error) {
+	err = sqlitefile.Each(s.db, func(row *sql.Rows) error {
+		var text string
+		if err := row.Scan(&text); err != nil {
+			return err
+		}
+		id, err := peer.Decode(text)
+		proxies = append(proxies, id)
+		return err
+	}, `SELECT id FROM proxies`)
+	return proxies, err
+}
+
 // Epochs calls f on each closed epoch from from up to, but not including, until.
-func (s *Store) Epochs(id query.ID, from, until query.Epoch, f func(*estimate.Epoch) error) error {
+func (s *Folder) Epochs(id query.ID, from, until query.Epoch, f func(*estimate.Epoch) error) error {
 	return s.eachEpoch(f, `SELECT panes FROM epochs WHERE query = ? AND epoch >= ? AND epoch < ? ORDER BY epoch`, id[:], from, until)
 }
 
 // EpochsAt calls f on each of the listed epochs that is stored, and reads no others.
-func (s *Store) EpochsAt(id query.ID, epochs []query.Epoch, f func(*estimate.Epoch) error) error {
+func (s *Folder) EpochsAt(id query.ID, epochs []query.Epoch, f func(*estimate.Epoch) error) error {
 	list, err := json.Marshal(epochs)
 	if err != nil {
 		return err
@@ -116,7 +131,7 @@ func (s *Store) EpochsAt(id query.ID, epochs []query.Epoch, f func(*estimate.Epo
 	return s.eachEpoch(f, `SELECT panes FROM json_each(?) CROSS JOIN epochs ON query = ? AND epoch = value`, string(list), id[:])
 }
 
-func (s *Store) eachEpoch(f func(*estimate.Epoch) error, statement string, args ...any) error {
+func (s *Folder) eachEpoch(f func(*estimate.Epoch) error, statement string, args ...any) error {
 	return sqlitefile.Each(s.db, func(row *sql.Rows) error {
 		var panes sql.RawBytes
 		if err := row.Scan(&panes); err != nil {

@@ -1,13 +1,17 @@
 package store
 
 import (
+	"database/sql"
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -16,17 +20,15 @@ import (
 	"privapprox/roles/durable"
 )
 
-// Run names one proxy's run for one epoch. Its file is the bare records, and
-// its name, QUERY_EPOCH_PROXY.runN, ends in the format's version.
-type Run struct {
-	Query query.ID
-	Epoch query.Epoch
-	Proxy peer.ID
-}
-
+// A run's file is the bare records. Its name, QUERY_EPOCH_PROXY.runN, ends in the format's version.
 const runVersion = 1
 
-func (s *Store) runPath(run Run) string {
+type epochKey struct {
+	query query.ID
+	epoch query.Epoch
+}
+
+func (s *Folder) runPath(run Run) string {
 	return filepath.Join(s.runs, fmt.Sprintf("%s_%d_%s.run%d", run.Query, run.Epoch, run.Proxy, runVersion))
 }
 
@@ -46,8 +48,11 @@ func parseRunName(name string) (run Run, err error) {
 	return Run{id, query.Epoch(epoch), proxy}, errors.Join(badID, badEpoch, badProxy)
 }
 
-// PutRun stores a run, whole or not at all.
-func (s *Store) PutRun(run Run, records io.Reader) error {
+// PutRun implements Store.
+func (s *Folder) PutRun(run Run, _ Shape, at time.Time, records io.Reader) error {
+	if stored, _ := s.Seals(run.Query, run.Epoch, []peer.ID{run.Proxy}); len(stored) > 0 {
+		return ErrConflict
+	}
 	draft, err := durable.NewDraft(s.runs)
 	if err != nil {
 		return err
@@ -56,31 +61,101 @@ func (s *Store) PutRun(run Run, records io.Reader) error {
 	if _, err := io.Copy(draft, records); err != nil {
 		return err
 	}
-	return draft.Commit(s.runPath(run))
+	if err := draft.Commit(s.runPath(run)); err != nil {
+		return err
+	}
+	s.note(run, at)
+	return nil
+}
+
+func (s *Folder) note(run Run, at time.Time) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	key := epochKey{run.Query, run.Epoch}
+	if s.seals[key] == nil {
+		s.seals[key] = make(map[peer.ID]time.Time)
+	}
+	s.seals[key][run.Proxy] = at
+}
+
+// Seals implements Store.
+func (s *Folder) Seals(id query.ID, epoch query.Epoch, proxies []peer.ID) (map[peer.ID]time.Time, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	seals := maps.Clone(s.seals[epochKey{id, epoch}])
+	maps.DeleteFunc(seals, func(proxy peer.ID, _ time.Time) bool { return !slices.Contains(proxies, proxy) })
+	return seals, nil
 }
 
 // OpenRun reads a stored run.
-func (s *Store) OpenRun(run Run) (io.ReadCloser, error) { return os.Open(s.runPath(run)) }
+func (s *Folder) OpenRun(run Run) (io.ReadCloser, error) { return os.Open(s.runPath(run)) }
 
-// DeleteRun deletes a stored run.
-func (s *Store) DeleteRun(run Run) error { return os.Remove(s.runPath(run)) }
+// DeleteRuns implements Store.
+func (s *Folder) DeleteRuns(id query.ID, epoch query.Epoch) (err error) {
+	s.mu.Lock()
+	seals := s.seals[epochKey{id, epoch}]
+	delete(s.seals, epochKey{id, epoch})
+	s.mu.Unlock()
+	for proxy := range seals {
+		if failure := os.Remove(s.runPath(Run{id, epoch, proxy})); !errors.Is(failure, os.ErrNotExist) {
+			err = errors.Join(err, failure)
+		}
+	}
+	return err
+}
 
-// Runs lists the stored runs. No PutRun may be under way.
-func (s *Store) Runs() ([]Run, error) {
+// EachRun calls f on each of a query's runs. Nothing else may use the store meanwhile.
+func (s *Folder) EachRun(id query.ID, f func(run Run, at time.Time, length int64, records io.Reader) error) error {
+	for key, seals := range s.seals {
+		for proxy, at := range seals {
+			if key.query != id {
+				break
+			}
+			run := Run{id, key.epoch, proxy}
+			file, err := os.Open(s.runPath(run))
+			if err != nil {
+				return err
+			}
+			info, err := file.Stat()
+			if err == nil {
+				err = f(run, at, info.Size(), file)
+			}
+			if err = errors.Join(err, file.Close()); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// findRuns notes the runs that the last process left, and deletes those of closed epochs.
+func (s *Folder) findRuns() error {
 	files, err := os.ReadDir(s.runs)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	var runs []Run
 	for _, file := range files {
 		if !strings.Contains(file.Name(), ".run") {
 			continue
 		}
 		run, err := parseRunName(file.Name())
 		if err != nil {
-			return nil, fmt.Errorf("%s: %w", filepath.Join(s.runs, file.Name()), err)
+			return fmt.Errorf("%s: %w", filepath.Join(s.runs, file.Name()), err)
 		}
-		runs = append(runs, run)
+		info, err := file.Info()
+		if err != nil {
+			return err
+		}
+		switch next, err := s.Next(run.Query); {
+		case err == nil && run.Epoch >= next:
+			s.note(run, info.ModTime())
+		case err != nil && !errors.Is(err, sql.ErrNoRows):
+			return err
+		default:
+			if err := os.Remove(s.runPath(run)); err != nil {
+				return err
+			}
+		}
 	}
-	return runs, nil
+	return nil
 }

@@ -1,115 +1,89 @@
-// Package store keeps an aggregator's state: queries, plans and closed epochs
-// in SQLite, and the runs of open epochs as files beside it.
+// Package store says what an aggregator keeps, and keeps it in a state folder:
+// queries, plans and closed epochs in SQLite, and the runs of open epochs as
+// files beside it. Package cluster keeps the same in NATS JetStream.
 package store
 
 import (
-	"database/sql"
+	"context"
 	"errors"
-	"fmt"
-	"os"
-	"path/filepath"
+	"io"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
 
 	"privapprox/protocol"
+	"privapprox/protocol/estimate"
 	"privapprox/protocol/query"
-	"privapprox/roles/durable"
-	"privapprox/roles/internal/sqlitefile"
+	"privapprox/protocol/share"
+	"privapprox/protocol/wire"
 )
 
-var format = sqlitefile.Format{
-	ApplicationID: 0x50415841, // "PAXA"
-	Migrations: []string{`
-		-- next_epoch is the oldest epoch that is not closed.
-		CREATE TABLE queries (
-			number INTEGER PRIMARY KEY, id BLOB NOT NULL UNIQUE, name TEXT NOT NULL, signed BLOB NOT NULL, next_epoch INTEGER NOT NULL
-		) STRICT;
-		CREATE INDEX queries_by_name ON queries (name);
-		CREATE TABLE plans (query BLOB, revision INTEGER, signed BLOB NOT NULL, PRIMARY KEY (query, revision)) STRICT, WITHOUT ROWID;
+var (
+	// ErrConflict means that what was to happen once has happened already.
+	ErrConflict = errors.New("another aggregator got there first")
+	// ErrUnavailable marks a failure that passes by itself.
+	ErrUnavailable = errors.New("the aggregators' store is unavailable")
+)
 
-		-- panes is an estimate.Epoch. sealed_by holds a short hash of each proxy that sealed in time.
-		CREATE TABLE epochs (
-			query BLOB NOT NULL, epoch INTEGER NOT NULL, sealed_by BLOB NOT NULL, panes BLOB NOT NULL, UNIQUE (query, epoch)
-		) STRICT;
+// Store is an aggregator's state, which other aggregators may share. A write
+// is durable when it returns. It is safe for concurrent use.
+type Store interface {
+	// Documents returns the log of plans after its first so many entries.
+	Documents(after int64) ([]Document, error)
+	// Append adds to the log, or fails with ErrConflict unless it has that length.
+	Append(length int64, d Document) error
 
-		CREATE TABLE proxies (
-			id TEXT PRIMARY KEY, last_seal INTEGER NOT NULL, runs INTEGER NOT NULL, missed INTEGER NOT NULL, shares INTEGER NOT NULL,
-			rejected INTEGER NOT NULL, mismatched INTEGER NOT NULL, incomplete INTEGER NOT NULL, late INTEGER NOT NULL
-		) STRICT;`,
-	},
+	// PutRun stores a run whole or not at all, or fails with ErrConflict if it is stored.
+	PutRun(run Run, shape Shape, at time.Time, records io.Reader) error
+	// Seals returns when each of these proxies' runs was stored, if it was.
+	Seals(id query.ID, epoch query.Epoch, proxies []peer.ID) (map[peer.ID]time.Time, error)
+	// Tally joins an epoch's runs, and returns a tally for each cell. The first
+	// closing proposed for an epoch stands, and is the one returned. If the
+	// epoch is closed, the error is ErrConflict.
+	Tally(ctx context.Context, proposed *Closing) (*Closing, []*share.Tally, error)
+	// CloseEpoch stores an epoch's panes and adds to the proxies' counts, or
+	// fails with ErrConflict unless it is the next to close.
+	CloseEpoch(id query.ID, epoch *estimate.Epoch, proxies []wire.ProxyStatus) error
+	// DeleteRuns deletes what was kept to close an epoch.
+	DeleteRuns(id query.ID, epoch query.Epoch) error
+	// CountLate counts the shares of a run that came after its epoch closed,
+	// unless the proxy had delivered one in time: that is a lost acknowledgement.
+	CountLate(run Run, shares int64) error
+	// Proxy returns a proxy's counts, without its operator.
+	Proxy(id peer.ID) (wire.ProxyStatus, error)
+
+	// Next returns a query's oldest epoch that is not closed.
+	Next(id query.ID) (query.Epoch, error)
+	// KeptFrom returns its oldest stored epoch, or Next if it has none.
+	KeptFrom(id query.ID) (query.Epoch, error)
+	// Epochs calls f on each closed epoch from from up to, but not including, until.
+	Epochs(id query.ID, from, until query.Epoch, f func(*estimate.Epoch) error) error
+	// EpochsAt calls f on each of the listed epochs that is stored, and reads no others.
+	EpochsAt(id query.ID, epochs []query.Epoch, f func(*estimate.Epoch) error) error
+	// Prune deletes the epochs before a given one, never leaving a gap among the rest.
+	Prune(ctx context.Context, id query.ID, before query.Epoch) error
+
+	Close() error
 }
 
-// Store is safe for concurrent use.
-type Store struct {
-	db   *sql.DB
-	runs string // folder
+// Document is an entry of the log: one revision of a plan.
+type Document struct {
+	ID   query.ID        `json:"id"`
+	Plan protocol.Signed `json:"plan"`
+	// Query and First come with a query's first revision.
+	Query protocol.Signed `json:"query,omitempty"`
+	First query.Epoch     `json:"first,omitempty"`
 }
 
-// Open opens the store in a state folder, making it if need be.
-func Open(dir string) (*Store, error) {
-	runs := filepath.Join(dir, "runs")
-	// The folder is made last, so it shows that there was a database. Starting
-	// with a new one would acknowledge and drop the runs of every query.
-	open := format.Create
-	if _, err := os.Stat(runs); err == nil {
-		open = format.Open
-	}
-	db, err := open(filepath.Join(dir, "aggregator.db"))
-	if err != nil {
-		return nil, fmt.Errorf("cannot open the queries and results; if the file is lost, restore it from a backup, "+
-			"or delete it and %s to start with none: %w", runs, err)
-	}
-	if err := errors.Join(durable.MakeFolder(runs), durable.Sweep(runs)); err != nil {
-		return nil, errors.Join(err, db.Close())
-	}
-	return &Store{db: db, runs: runs}, nil
+// Run names one proxy's run for one epoch.
+type Run struct {
+	Query query.ID
+	Epoch query.Epoch
+	Proxy peer.ID
 }
 
-// Close closes the database.
-func (s *Store) Close() error { return s.db.Close() }
-
-// Query is a stored query.
-type Query struct {
-	Signed    protocol.Signed
-	Plans     []protocol.Signed // in order of revision
-	NextEpoch query.Epoch
-}
-
-// AddQuery stores a new query with its first plan.
-func (s *Store) AddQuery(q *query.Signed, firstPlan protocol.Signed, first query.Epoch) error {
-	return sqlitefile.Transact(s.db, func(tx *sql.Tx) error {
-		_, err := tx.Exec(`
-			INSERT INTO queries (id, name, signed, next_epoch) VALUES (?, ?, ?, ?);
-			INSERT INTO plans VALUES (?, 1, ?)`,
-			q.ID[:], q.Name, []byte(q.Raw), first, q.ID[:], []byte(firstPlan))
-		return err
-	})
-}
-
-// AddPlan stores a revision. It fails if that number is taken.
-func (s *Store) AddPlan(id query.ID, revision uint32, signed protocol.Signed) error {
-	_, err := s.db.Exec(`INSERT INTO plans VALUES (?, ?, ?)`, id[:], revision, []byte(signed))
-	return err
-}
-
-// Queries returns every query, in the order of submission.
-func (s *Store) Queries() ([]Query, error) {
-	var queries []Query
-	err := sqlitefile.Each(s.db, func(row *sql.Rows) error {
-		var revision uint32
-		var signed, plan []byte
-		var next query.Epoch
-		if err := row.Scan(&revision, &plan, &signed, &next); err != nil {
-			return err
-		}
-		if revision == 1 {
-			queries = append(queries, Query{Signed: signed, NextEpoch: next})
-		}
-		if len(queries) == 0 {
-			return fmt.Errorf("the database is damaged: revision %d of a plan has no first", revision)
-		}
-		last := &queries[len(queries)-1]
-		last.Plans = append(last.Plans, plan)
-		return nil
-	}, `SELECT revision, plans.signed, iif(revision = 1, queries.signed, NULL), next_epoch
-	    FROM queries JOIN plans ON plans.query = queries.id ORDER BY number, revision`)
-	return queries, err
+// Shape is the size of a run.
+type Shape struct {
+	RecordSize int
+	Records    int64
 }

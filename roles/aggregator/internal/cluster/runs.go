@@ -1,0 +1,168 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"math/bits"
+	"sort"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/nats-io/nats.go/jetstream"
+
+	"privapprox/protocol/query"
+	"privapprox/roles/aggregator/internal/store"
+)
+
+const (
+	// A run is cut, by the first byte of its message IDs, into a power of two of
+	// parts of at least partBytes, so that a small one is not worth many tasks.
+	partBytes = 128 << 10
+	maxParts  = 64
+	// chunkBytes is well under a server's default limit of 1 MiB.
+	chunkBytes    = 512 << 10
+	conflictPause = 5 * time.Millisecond
+)
+
+// seal says where a run is. It is written last, so the chunks of an upload that
+// was cut short, or that lost to another, belong to no run.
+type seal struct {
+	At     time.Time `json:"at"`
+	Parts  int       `json:"parts"`
+	Chunks []chunk   `json:"chunks"`
+}
+
+type chunk struct {
+	Sequence uint64 `json:"n"`
+	// First and Last are the first bytes of its first and last message IDs.
+	First byte `json:"a"`
+	Last  byte `json:"z"`
+}
+
+func sealKey(run store.Run) string {
+	return fmt.Sprintf("seal.%s.%d.%s", run.Query, run.Epoch, run.Proxy)
+}
+
+// before returns the records whose message IDs start with a byte below limit.
+func before(records []byte, size, limit int) []byte {
+	return records[:size*sort.Search(len(records)/size, func(i int) bool { return int(records[i*size]) >= limit })]
+}
+
+// PutRun implements store.Store. It returns once JetStream has acknowledged all of it.
+func (c *Cluster) PutRun(run store.Run, shape store.Shape, at time.Time, records io.Reader) error {
+	if stored, _, err := get[seal](c, sealKey(run)); err != nil {
+		return err
+	} else if stored != nil {
+		return store.ErrConflict
+	}
+	size, left := shape.RecordSize, shape.Records*int64(shape.RecordSize)
+	s := seal{At: at, Parts: 1 << (bits.Len64(uint64(min(max(left/partBytes, 1), maxParts))) - 1)}
+	width := 256 / s.Parts
+	buffer := make([]byte, min(left, int64(max(min(chunkBytes, int(c.conn.MaxPayload())-1024)/size, 1)*size)))
+	for left > 0 {
+		read := buffer[:min(left, int64(len(buffer)))]
+		if _, err := io.ReadFull(records, read); err != nil {
+			return err
+		}
+		for left -= int64(len(read)); len(read) > 0; {
+			piece := before(read, size, (int(read[0])/width+1)*width)
+			err := c.call(func(ctx context.Context, _ *streams) error {
+				ack, err := c.js.Publish(ctx, c.subject("runs.%s.%d", run.Query, run.Epoch), piece)
+				if err == nil {
+					s.Chunks = append(s.Chunks, chunk{ack.Sequence, piece[0], piece[len(piece)-size]})
+				}
+				return err
+			})
+			if err != nil {
+				return err
+			}
+			read = read[len(piece):]
+		}
+	}
+	defer c.announce()
+	return create(c, sealKey(run), s)
+}
+
+// Seals implements store.Store.
+func (c *Cluster) Seals(id query.ID, epoch query.Epoch, proxies []peer.ID) (map[peer.ID]time.Time, error) {
+	seals := make(map[peer.ID]time.Time)
+	for _, proxy := range proxies {
+		s, _, err := get[seal](c, sealKey(store.Run{Query: id, Epoch: epoch, Proxy: proxy}))
+		if err != nil {
+			return nil, err
+		}
+		if s != nil {
+			seals[proxy] = s.At
+		}
+	}
+	return seals, nil
+}
+
+// DeleteRuns implements store.Store. The closing goes last: while it is there,
+// nobody decides on the epoch anew from the little that is left.
+func (c *Cluster) DeleteRuns(id query.ID, epoch query.Epoch) error {
+	return c.call(func(ctx context.Context, s *streams) error {
+		purge := func(stream jetstream.Stream, format string) error {
+			return stream.Purge(ctx, jetstream.WithPurgeSubject(c.subject(format, id, epoch)))
+		}
+		return errors.Join(purge(s.runs, "runs.%s.%d"), purge(s.state, "state.seal.%s.%d.*"),
+			purge(s.state, "state.tally.%s.%d.>"), purge(s.state, "state.closing.%s.%d"))
+	})
+}
+
+var errGone = errors.New("a run is no longer in NATS")
+
+func (c *Cluster) sealOf(run store.Run) (*seal, error) {
+	s, _, err := get[seal](c, sealKey(run))
+	if err == nil && s == nil {
+		err = errGone
+	}
+	return s, err
+}
+
+// partReader reads the records of a run whose message IDs start with a byte
+// from low up to, but not including, high.
+type partReader struct {
+	cluster         *Cluster
+	chunks          []chunk
+	size, low, high int
+	unread          []byte
+}
+
+func (r *partReader) Close() error { return nil }
+
+func (r *partReader) Read(p []byte) (int, error) {
+	for ; len(r.unread) == 0; r.chunks = r.chunks[1:] {
+		if len(r.chunks) == 0 {
+			return 0, io.EOF
+		}
+		if next := r.chunks[0]; int(next.Last) >= r.low && int(next.First) < r.high {
+			records, err := r.cluster.readChunk(next.Sequence)
+			if err != nil {
+				return 0, err
+			}
+			r.unread = before(records, r.size, r.high)[len(before(records, r.size, r.low)):]
+		}
+	}
+	n := copy(p, r.unread)
+	r.unread = r.unread[n:]
+	return n, nil
+}
+
+func (c *Cluster) readChunk(sequence uint64) (records []byte, err error) {
+	err = c.call(func(ctx context.Context, s *streams) error {
+		// Any replica may answer, and one that is behind lacks the chunk for a moment.
+		for tries := 20; ; tries-- {
+			message, err := s.runs.GetMsg(ctx, sequence)
+			if err == nil {
+				records = message.Data
+			}
+			if !errors.Is(err, jetstream.ErrMsgNotFound) || tries == 0 || !pause(ctx, conflictPause) {
+				return err
+			}
+		}
+	})
+	return records, err
+}

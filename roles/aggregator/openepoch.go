@@ -1,0 +1,76 @@
+package aggregator
+
+import (
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"privapprox/protocol/fleet"
+	"privapprox/protocol/query"
+	"privapprox/protocol/share"
+	"privapprox/roles/aggregator/internal/store"
+	"privapprox/roles/internal/board"
+)
+
+// openEpoch is a query's next epoch, as it stood at one moment.
+type openEpoch struct {
+	entry    board.Entry
+	epoch    query.Epoch
+	manifest *fleet.Manifest
+	seals    map[peer.ID]moment
+}
+
+// missing counts the epoch's proxies that have not sealed it.
+func (e *openEpoch) missing() (n int) {
+	for _, proxy := range e.manifest.Proxies {
+		if _, ok := e.seals[proxy.ID]; !ok {
+			n++
+		}
+	}
+	return n
+}
+
+// quorum returns the running time by which k operators had sealed the epoch,
+// in every cell that has so many.
+func (e *openEpoch) quorum() (at time.Duration, reached bool) {
+	for _, cell := range e.manifest.Cells() {
+		proxies := e.manifest.Cell(cell)
+		if fleet.Operators(proxies) < e.manifest.Shares {
+			continue
+		}
+		first := make(map[string]time.Duration)
+		for _, proxy := range proxies {
+			seal, sealed := e.seals[proxy.ID]
+			if earlier, seen := first[proxy.Operator]; sealed && (!seen || seal.running < earlier) {
+				first[proxy.Operator] = seal.running
+			}
+		}
+		if len(first) < e.manifest.Shares {
+			return 0, false
+		}
+		at = max(at, slices.Sorted(maps.Values(first))[e.manifest.Shares-1])
+	}
+	return at, true
+}
+
+// closing proposes to close the epoch with the runs that it has.
+func (e *openEpoch) closing() *store.Closing {
+	q := e.entry.Query
+	c := &store.Closing{
+		Query: q.ID, Epoch: e.epoch, Buckets: len(q.Buckets), MaxBuckets: q.MaxBuckets,
+		Shares: e.manifest.Shares, MinBatch: e.manifest.MinBatch, RecordSize: share.RecordSize(e.entry.ShareSize()),
+	}
+	for _, p := range e.entry.Acceptable(e.epoch) {
+		c.Revisions = append(c.Revisions, store.Revision{Number: p.Revision, Mechanism: p.Mechanism, S: p.S})
+	}
+	for _, cell := range e.manifest.Cells() {
+		var proxies []store.Sealer
+		for _, proxy := range e.manifest.Cell(cell) {
+			proxies = append(proxies, store.Sealer{ID: proxy.ID, Operator: proxy.Operator, Sealed: e.seals[proxy.ID].wall})
+		}
+		c.Cells = append(c.Cells, proxies)
+	}
+	return c
+}
