@@ -14,6 +14,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	libp2p "github.com/libp2p/go-libp2p/core/protocol"
 
 	"privapprox/node"
 	"privapprox/protocol"
@@ -46,6 +47,11 @@ func (s *offerStream) Read(b []byte) (int, error) {
 	return s.reply.Read(b)
 }
 
+// deafHost takes no streams, so gossip cannot bring its client the true plan.
+type deafHost struct{ host.Host }
+
+func (deafHost) SetStreamHandler(libp2p.ID, network.StreamHandler) {}
+
 // offer restarts a client, which then gets bulletins[i] from proxy i, and the truth from the rest.
 func (c *ownedClient) offer(bulletins ...*wire.Bulletin) {
 	counted := tap.Batches(func(_ peer.ID, batch *wire.Batch) tap.Fate {
@@ -60,7 +66,7 @@ func (c *ownedClient) offer(bulletins ...*wire.Bulletin) {
 				}
 			}
 			return s
-		})(counted(h))
+		})(deafHost{counted(h)})
 	}
 	c.restart()
 }

@@ -25,7 +25,8 @@ func newRoot() *root {
 		Use:   "privapprox",
 		Short: "Private stream analytics for device fleets",
 		Long: `Ask a SQL question of a fleet of devices, and get a live histogram with error
-bars. No reading leaves its device, and no server can tie an answer to one.
+bars. No reading leaves its device, and an answer cannot be tied to one unless
+the servers' operators collude.
 
 Any flag can also be set in the environment: --device-column is
 PRIVAPPROX_DEVICE_COLUMN. Exit codes: 0 done, 1 failed, 2 wrong usage or input.`,
@@ -44,7 +45,7 @@ PRIVAPPROX_DEVICE_COLUMN. Exit codes: 0 done, 1 failed, 2 wrong usage or input.`
 	r.SetFlagErrorFunc(suggestFlag)
 	cobra.EnableCommandSorting = false
 	r.addGroup("Try it:", testnetCommand(), simulateCommand(), planCommand(), benchCommand(), paperCommand())
-	r.addGroup("Build a fleet:", ownerCommands()...)
+	r.addGroup("Build a fleet:", append(ownerCommands(), clusterCommand())...)
 	r.addGroup("Run a node:", runCommands()...)
 	r.addGroup("Own a device:", deviceCommands()...)
 	r.addGroup("Ask:", append(queryCommands(), dashboardCommand())...)

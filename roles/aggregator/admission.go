@@ -108,7 +108,7 @@ func (a *Aggregator) checkDailyEpsilon(q *query.Query, p *plan.Signed) error {
 		fits = append(fits, "stopping some of "+strings.Join(others, ", "))
 	}
 	fits = append(fits, `a higher limit, by "privapprox fleet set --max-epsilon-per-day" and in the devices' own policies`)
-	return protocol.Invalidf("query %q would cost a device ε = %.5g a day, and the running queries cost %.5g, but the fleet's suggested policy allows %g. What would fit: %s",
+	return protocol.Invalidf("query %q would cost a device ε = %.1f a day, and the running queries cost %.1f, but the fleet's suggested policy allows %g. What would fit: %s",
 		q.Name, wanted, used, limit, strings.Join(fits, "; "))
 }
 

@@ -91,7 +91,7 @@ func NewPreview(ctx context.Context, dir string, config Config, q *query.Query, 
 	}
 	p := &Preview{
 		Name: q.Name, SQL: q.SQL, Notes: []string{}, Tables: []PreviewTable{}, Values: []driver.Value{}, Truth: []string{}, Answers: [][]string{},
-		Mechanism: m.Params().Kind, Epsilon: m.Epsilon(), EpsilonPerDay: m.Epsilon() * q.EpochsPerDay(),
+		Mechanism: m.Params().Kind, Epsilon: m.Epsilon(), EpsilonPerDay: plan.DailyEpsilon(q, m.Epsilon(), 1),
 		MaxEpsilonPerAnswer: policy.MaxEpsilonPerAnswer, MaxEpsilonPerDay: policy.MaxEpsilonPerDay,
 	}
 	if err := policy.permitsPlan(q, m, deadlines); err != nil {
