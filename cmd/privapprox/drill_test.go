@@ -129,9 +129,11 @@ func (d *drill) dies(folder string) {
 // begin starts every node, and an hourly query whose answer is always 1.
 func (d *drill) begin() {
 	d.boot("aggregator", "")
+	d.usesCluster("aggregator")
 	d.write("q.toml", "name = 'q'\nsql = 'SELECT count(*) + 1 FROM readings'\nevery = '1h'\nduration = '20h'\nbuckets = ['[0, 0]', '[1, inf)']\n"+
 		"[budget]\nlatency = '1h'\n[parameters]\nmechanism = 'subset'\nepsilon = 3.0\ns = 1.0\n")
 	d.on("aggregator", "privapprox query submit q.toml --dir aggregator").wait(0)
+	d.await(d.now, "the query", func() bool { return len(d.status("aggregator").Aggregator.Queries) == 1 })
 	d.query = d.status("aggregator").Aggregator.Queries[0]
 	d.epoch = d.query.NextEpoch - 1
 	d.watch = d.on("aggregator", "privapprox query watch q --json --dir aggregator")
