@@ -8,6 +8,7 @@ import (
 	"privapprox/protocol"
 	"privapprox/protocol/fleet"
 	"privapprox/protocol/query"
+	"privapprox/roles/aggregator"
 	"privapprox/roles/client/readings"
 	"privapprox/testnet/internal/dataset"
 )
@@ -46,6 +47,10 @@ type Config struct {
 	Clients int
 	// Proxies defaults to 3, Shares to 2 and MinBatch to 30.
 	Proxies, Shares, MinBatch int
+	// NATS, if it has a URL, is where the aggregators keep their state, in
+	// streams that Close deletes. Aggregators defaults to 1; more need NATS.
+	NATS        aggregator.NATS
+	Aggregators int
 	// Faults make parts of the fleet fail or misbehave. The devices of each
 	// client fault get a gateway of their own, beyond Clients.
 	Faults []Fault
@@ -75,7 +80,12 @@ func DefaultQuery() *query.Query {
 func (c Config) withDefaults() (Config, error) {
 	c.Query = cmp.Or(c.Query, DefaultQuery()).WithDefaults()
 	c.Proxies, c.Shares = cmp.Or(c.Proxies, 3), cmp.Or(c.Shares, 2)
+	c.Aggregators = cmp.Or(c.Aggregators, 1)
 	switch {
+	case c.Aggregators < 0:
+		return c, protocol.Invalidf("the number of aggregators cannot be negative")
+	case c.Aggregators > 1 && c.NATS.URL == "":
+		return c, protocol.Invalidf("%d aggregators need a NATS server with JetStream to share; give --nats URL too", c.Aggregators)
 	case c.Clients < 0 || c.MinBatch < 0:
 		return c, protocol.Invalidf("the number of clients and the minimum batch cannot be negative")
 	case c.Dashboard.Pace < 0:

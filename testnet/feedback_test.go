@@ -32,9 +32,11 @@ func widest(window *estimate.Window) (halfWidth float64) {
 }
 
 func TestErrorReturnsToTargetWhenHalfTheFleetLeaves(t *testing.T) {
-	t.Parallel()
+	onBothStores(t, rig.Options{MinBatch: 30}, halfTheFleetLeaves)
+}
+
+func halfTheFleetLeaves(t *testing.T, f *testFleet) {
 	const target, window, leaves, epochs = 0.04, 3, 6, 20
-	f := newTestFleet(t, rig.Options{MinBatch: 30})
 	f.addClient(900)
 	leaver := f.addClient(900)
 	f.submit(targetQuery)

@@ -15,7 +15,10 @@ import (
 )
 
 func TestHistoryEqualsWhatWasPublishedUntilItIsPruned(t *testing.T) {
-	f := newTestFleet(t, rig.Options{})
+	onBothStores(t, rig.Options{}, historyUntilPruned)
+}
+
+func historyUntilPruned(t *testing.T, f *testFleet) {
 	f.addClient(30)
 	f.submit(strings.NewReplacer("[parameters]", "window = '3h'\n[parameters]\ns = 0.7", "= 20", "= 2").Replace(sharpQuery))
 	f.run(0, 1, 2, 3, 4)
@@ -37,11 +40,11 @@ func TestHistoryEqualsWhatWasPublishedUntilItIsPruned(t *testing.T) {
 	}
 
 	// It is now within the sixth epoch, so three hours ago was within the third.
-	f.must(f.Aggregator.Stop())
+	f.stopAggregators()
 	path := filepath.Join(f.Aggregator.Dir, "config.toml")
 	config, err := os.ReadFile(path)
 	f.must(err)
-	f.must(os.WriteFile(path, append(config, "retention = '3h'\n"...), 0o600))
+	f.must(os.WriteFile(path, []byte(strings.Replace(string(config), "[aggregator]\n", "[aggregator]\nretention = '3h'\n", 1)), 0o600))
 	f.must(f.Aggregator.Start())
 	for {
 		got, notes := history(wire.History{})

@@ -163,8 +163,10 @@ func TestWindowsAreTooFewUntilAnswersCome(t *testing.T) {
 }
 
 func TestStoppedQueryPublishesWhatHadEnded(t *testing.T) {
-	t.Parallel()
-	f := newTestFleet(t, rig.Options{})
+	onBothStores(t, rig.Options{}, stoppedQuery)
+}
+
+func stoppedQuery(t *testing.T, f *testFleet) {
 	client := f.addClient(3)
 	f.submit(sharpQuery)
 	f.run(0)

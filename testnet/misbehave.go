@@ -94,8 +94,8 @@ func (r *replay) misanswer(ctx context.Context, s *subject, epoch query.Epoch, t
 
 // notePlan keeps the aggregator's newest revision, for the misbehaving devices.
 func (r *replay) notePlan() error {
-	status, err := r.rig.Aggregator.Node.Aggregator.Status()
-	for _, q := range status.Queries {
+	queries, err := r.rig.Queries()
+	for _, q := range queries {
 		r.first.note(q.Plan)
 	}
 	return err
@@ -112,7 +112,7 @@ func (r *replay) restartSome(ctx context.Context) error {
 		return nil
 	}
 	role := int(r.restarts[0]+r.restarts[1]+r.restarts[2]) % len(r.restarts)
-	members := running([][]*rig.Member{r.rig.Clients, r.rig.Proxies, {r.rig.Aggregator}}[role])
+	members := running([][]*rig.Member{r.rig.Clients, r.rig.Proxies, r.rig.Aggregators}[role])
 	m := members[r.random.IntN(len(members))]
 	r.restarting.Lock()
 	defer r.restarting.Unlock()

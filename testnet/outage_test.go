@@ -70,8 +70,10 @@ func TestProxiesKeepToTheirDiskCapAndSayWhatTheyRefused(t *testing.T) {
 }
 
 func TestALateRunIsCountedAndChangesNoWindow(t *testing.T) {
-	t.Parallel()
-	f := newTestFleet(t, rig.Options{})
+	onBothStores(t, rig.Options{}, lateRun)
+}
+
+func lateRun(t *testing.T, f *testFleet) {
 	f.addClient(90)
 	f.submit(sharpQuery)
 	f.reach(0, rig.Recorded, rig.Sent)

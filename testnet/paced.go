@@ -40,14 +40,14 @@ func (p *pacedReplay) step(ctx context.Context) error {
 	if err := p.rig.Spread(ctx); err != nil {
 		return err
 	}
-	status, err := p.rig.Aggregator.Node.Aggregator.Status()
+	queries, err := p.rig.Queries()
 	if err != nil {
 		return err
 	}
-	if len(status.Queries) == 0 {
+	if len(queries) == 0 {
 		return pause(ctx, lookAgain)
 	}
-	due, shortest, err := p.nextStops(ctx, status.Queries)
+	due, shortest, err := p.nextStops(ctx, queries)
 	if err != nil {
 		return err
 	}

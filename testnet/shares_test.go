@@ -135,12 +135,14 @@ func TestAnswersSurviveAProxyThatStopsAfterTheyAreRouted(t *testing.T) {
 }
 
 func TestProxiesAndAggregatorKeepWhatTheyAcknowledged(t *testing.T) {
-	t.Parallel()
-	f := newTestFleet(t, rig.Options{})
+	onBothStores(t, rig.Options{}, keepWhatWasAcknowledged)
+}
+
+func keepWhatWasAcknowledged(t *testing.T, f *testFleet) {
 	f.addClient(30)
 	f.submit(sharpQuery)
 	f.reach(0, rig.Recorded, rig.Sent)
-	for _, member := range append([]*rig.Member{f.Aggregator}, f.Proxies...) {
+	for _, member := range slices.Concat(f.Aggregators, f.Proxies) {
 		f.must(member.Stop())
 	}
 	for _, proxy := range f.Proxies {
@@ -148,7 +150,7 @@ func TestProxiesAndAggregatorKeepWhatTheyAcknowledged(t *testing.T) {
 	}
 	f.reach(0, rig.Sealed)
 	f.run(1, 2)
-	f.must(f.Aggregator.Start())
+	f.must(f.StartAll())
 	f.must(f.Clock.Jump(f.ctx, f.Clock.Now().Add(5*time.Second)))
 	for _, window := range f.windows(3) {
 		expect(t, window, estimate.StatusOK, 10, 10, 10)

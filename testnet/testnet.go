@@ -43,6 +43,9 @@ type Setup struct {
 	Synthetic                                 bool
 	Devices, Clients, Proxies, Shares, Epochs int
 	Query                                     *wire.QueryStatus
+	// Aggregators is 1 unless they are a Cluster on NATS.
+	Aggregators int
+	Cluster     bool
 	// URL is the dashboard's, with its token, if there is one.
 	URL string
 	// Faults has each of the Config's once.
@@ -108,6 +111,7 @@ func (t *Testnet) start(ctx context.Context) error {
 	t.rig, err = rig.New(rig.Options{
 		Dir: t.dir, Start: q.Start(t.data.First).Add(-q.Every.Std() / 2), Log: t.config.Log,
 		Operators: rig.Operators(t.config.Proxies), Shares: t.config.Shares, MinBatch: t.config.MinBatch, Prepare: t.corrupt,
+		NATS: t.config.NATS, Aggregators: t.config.Aggregators,
 	})
 	if err != nil {
 		return err
@@ -121,6 +125,7 @@ func (t *Testnet) start(ctx context.Context) error {
 	t.setup = Setup{
 		Synthetic: t.data.Synthetic, Devices: len(t.data.Devices), Clients: len(t.rig.Clients), Proxies: t.config.Proxies,
 		Shares: t.config.Shares, Epochs: int(epochs), Query: t.query,
+		Aggregators: t.config.Aggregators, Cluster: t.config.NATS.URL != "",
 		Faults: slices.DeleteFunc(Faults(), func(f Fault) bool { return !t.config.has(f) }),
 	}
 	if t.dashboard != nil {
@@ -188,7 +193,7 @@ func defaultPolicyWarnings(status *wire.QueryStatus) ([]string, error) {
 // Setup describes the testnet.
 func (t *Testnet) Setup() Setup { return t.setup }
 
-// Close stops every node and removes their state.
+// Close stops every node and removes their state, on NATS too.
 func (t *Testnet) Close() (err error) {
 	if t.dashboard != nil {
 		err = t.dashboard.Close()

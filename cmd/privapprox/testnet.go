@@ -39,6 +39,7 @@ Faults, which can be combined:
 		Example: `  privapprox testnet
   privapprox testnet --dashboard 127.0.0.1:8080
   privapprox testnet --fault proxy-tamper --fault restart
+  privapprox testnet --nats nats://127.0.0.1:4222 --aggregators 3
   privapprox testnet --query examples/meters.toml --data meters.csv \
       --device-column household --time-column time`,
 		Args: cobra.NoArgs,
@@ -49,6 +50,8 @@ Faults, which can be combined:
 	countFlag(command, &config.Proxies, "proxies", "proxies, each with its own operator (default 3)")
 	countFlag(command, &config.Shares, "shares", "shares that an answer is split into (default 2)")
 	countFlag(command, &config.MinBatch, "min-batch", "fewest answers with which an epoch is published (default 30)")
+	command.Flags().StringVar(&config.NATS.URL, "nats", "", "keep the aggregators' state on the JetStream server at this `URL`, and delete it at the end")
+	countFlag(command, &config.Aggregators, "aggregators", "with --nats, aggregators that share the work (default 1)")
 	faults := command.Flags().StringSlice("fault", nil, "make part of the fleet fail or misbehave in this `KIND` of way; can be repeated")
 	command.Flags().StringVar(&config.Dashboard.Address, "dashboard", "", "serve the dashboard on this `HOST:PORT`, and stay up until interrupted")
 	command.Flags().DurationVar(&config.Dashboard.Pace, "pace", time.Second, "with --dashboard, the real `DURATION` of an epoch; 0 is as fast as the nodes answer")

@@ -43,12 +43,20 @@ type fleet struct {
 
 // startFleet starts three proxies without caps, and gateways that all read one file.
 func startFleet(ctx context.Context, o Options, database string, gateways, devicesEach int, configure func(*node.Config)) (*fleet, error) {
-	r, err := rig.New(rig.Options{Dir: o.Dir, Start: start.Add(-time.Minute), Shares: shares, Prepare: func(m *rig.Member) {
+	return startFleetWith(ctx, o, rig.Options{Prepare: func(*rig.Member) {}}, database, gateways, devicesEach, configure)
+}
+
+func startFleetWith(ctx context.Context, o Options, base rig.Options, database string, gateways, devicesEach int, configure func(*node.Config)) (*fleet, error) {
+	options := base
+	options.Dir, options.Start, options.Shares = o.Dir, start.Add(-time.Minute), shares
+	options.Prepare = func(m *rig.Member) {
+		base.Prepare(m)
 		m.Options.Configure = func(c *node.Config) {
 			c.Proxy.MaxBandwidth, c.Proxy.MaxDisk = 1<<40, 1<<40
 			configure(c)
 		}
-	}})
+	}
+	r, err := rig.New(options)
 	if err != nil {
 		return nil, err
 	}

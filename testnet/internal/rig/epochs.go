@@ -36,17 +36,14 @@ const gossipTime = 2 * time.Second
 // Gossip takes real time, which the simulated clock would outrun. A node that
 // is cut off is given up on.
 func (r *Rig) Spread(ctx context.Context) error {
-	if r.Aggregator.Node == nil {
-		return nil
-	}
-	status, err := r.Aggregator.Node.Aggregator.Status()
+	queries, err := r.Queries()
 	if err != nil {
 		return err
 	}
 	patient, cancel := context.WithTimeout(ctx, gossipTime)
 	defer cancel()
 	for _, f := range r.followers() {
-		for _, q := range status.Queries {
+		for _, q := range queries {
 			if f.Await(patient, q.ID, q.Plan.Revision) != nil {
 				f.Refresh()
 				if err := r.Clock.Settle(ctx); err != nil {
@@ -121,12 +118,12 @@ func (r *Rig) RunEpoch(ctx context.Context, q *wire.QueryStatus, epoch query.Epo
 // aggregator has closed a query's epochs before until.
 func (r *Rig) Drain(ctx context.Context, id query.ID, until query.Epoch) error {
 	for step := time.Second; step < 7*24*time.Hour; step *= 2 {
-		status, err := r.Aggregator.Node.Aggregator.Status()
+		queries, err := r.Queries()
 		if err != nil {
 			return err
 		}
 		open := false
-		for _, q := range status.Queries {
+		for _, q := range queries {
 			open = open || (q.ID == id && q.NextEpoch < until)
 		}
 		if !open {

@@ -17,6 +17,7 @@ import (
 	"privapprox/node"
 	"privapprox/protocol"
 	"privapprox/protocol/fleet"
+	"privapprox/roles/aggregator"
 	"privapprox/roles/client"
 	"privapprox/testnet/internal/simclock"
 )
@@ -29,6 +30,9 @@ type Options struct {
 	Operators        []string
 	Shares, MinBatch int
 	Log              *slog.Logger
+	// NATS, if it has a URL, holds the state of the Aggregators, which default to one.
+	NATS        aggregator.NATS
+	Aggregators int
 	// Prepare, if set, sees each member once, before it first starts.
 	Prepare func(*Member)
 }
@@ -73,17 +77,21 @@ func (m *Member) Stop() error {
 
 // Rig is for one goroutine at a time, apart from its Clock and Analyst.
 type Rig struct {
-	Clock      *simclock.Clock
-	Owner      *node.Owner
-	Analyst    *node.Analyst
-	Aggregator *Member
-	Proxies    []*Member
-	Clients    []*Member
+	Clock   *simclock.Clock
+	Owner   *node.Owner
+	Analyst *node.Analyst
+	// Aggregator is the first of Aggregators, and its folder is the owner's.
+	Aggregator  *Member
+	Aggregators []*Member
+	Proxies     []*Member
+	Clients     []*Member
 
-	options Options
+	options        Options
+	fleet          peer.ID
+	mayHaveStreams bool
 }
 
-// New starts an aggregator and its proxies.
+// New starts the aggregators and proxies.
 func New(o Options) (*Rig, error) {
 	if o.Operators == nil {
 		o.Operators = Operators(3)
@@ -98,6 +106,7 @@ func New(o Options) (*Rig, error) {
 
 func (r *Rig) build() (err error) {
 	r.Aggregator = r.newMember(node.RoleAggregator, 0)
+	r.Aggregators = []*Member{r.Aggregator}
 	dir, options := r.Aggregator.Dir, r.Aggregator.Options
 	address, err := freeAddress()
 	if err != nil {
@@ -106,12 +115,21 @@ func (r *Rig) build() (err error) {
 	err = node.Init(dir, node.InitOptions{
 		Name: "testnet", Listen: []string{address}, Shares: r.options.Shares, MinBatch: r.options.MinBatch,
 		Policy: fleet.SuggestedPolicy{MaxEpsilonPerAnswer: anyEpsilon, MaxEpsilonPerDay: anyEpsilon},
+		NATS:   r.options.NATS.URL,
 	}, options)
 	if err != nil {
 		return err
 	}
 	if r.Owner, err = node.OpenOwner(dir, options); err != nil {
 		return err
+	}
+	if r.fleet, err = fleetID(dir); err != nil {
+		return err
+	}
+	for len(r.Aggregators) < r.options.Aggregators {
+		if err := r.joinAggregator(); err != nil {
+			return err
+		}
 	}
 	for _, operator := range r.options.Operators {
 		if _, err := r.JoinProxy(operator); err != nil {
@@ -123,6 +141,9 @@ func (r *Rig) build() (err error) {
 	}
 	r.Aggregator.ID = r.Owner.Manifest().Aggregators[0].ID
 	r.prepare(r.Aggregator)
+	if err := r.startCluster(); err != nil {
+		return err
+	}
 	return r.StartAll()
 }
 
@@ -137,6 +158,7 @@ func (r *Rig) prepare(m *Member) {
 	if r.options.Prepare != nil {
 		r.options.Prepare(m)
 	}
+	r.connect(m)
 }
 
 func (r *Rig) join(m *Member, invite node.InviteOptions, options node.JoinOptions) (*node.Joined, error) {
@@ -192,9 +214,9 @@ func (r *Rig) JoinClient(database string, devices int) (*Member, error) {
 	return m, OpenPolicy().Write(m.Dir)
 }
 
-// Members returns the aggregator, the proxies and the clients, in that order.
+// Members returns the aggregators, the proxies and the clients, in that order.
 func (r *Rig) Members() []*Member {
-	return slices.Concat([]*Member{r.Aggregator}, r.Proxies, r.Clients)
+	return slices.Concat(r.Aggregators, r.Proxies, r.Clients)
 }
 
 // StartAll starts every member that is stopped.
@@ -207,7 +229,7 @@ func (r *Rig) StartAll() error {
 	return nil
 }
 
-// Close stops every node. It leaves their folders.
+// Close stops every node and deletes the fleet's streams. It leaves their folders.
 func (r *Rig) Close() (err error) {
 	if r.Analyst != nil {
 		err = r.Analyst.Close()
@@ -218,5 +240,5 @@ func (r *Rig) Close() (err error) {
 	if r.Owner != nil {
 		err = errors.Join(err, r.Owner.Close())
 	}
-	return err
+	return errors.Join(err, r.deleteStreams())
 }

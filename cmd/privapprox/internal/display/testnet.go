@@ -20,10 +20,17 @@ func TestnetSetup(s testnet.Setup, file string) string {
 	if len(s.Faults) > 0 {
 		faults = Hang("Faults   ", strings.Trim(fmt.Sprint(s.Faults), "[]"))
 	}
+	aggregators, store := "an aggregator", ""
+	if s.Aggregators > 1 {
+		aggregators = fmt.Sprintf("%d aggregators", s.Aggregators)
+	}
+	if s.Cluster {
+		store = Hang("Store    ", "NATS JetStream; this fleet's streams are deleted at the end")
+	}
 	return Hang("Data     ", data) +
-		Hang("Fleet    ", fmt.Sprintf("%s, %d proxies and an aggregator on loopback; %d shares an answer",
-			Count(s.Clients, "client", "clients"), s.Proxies, s.Shares)) +
-		faults + Query(s.Query) +
+		Hang("Fleet    ", fmt.Sprintf("%s, %d proxies and %s on loopback; %d shares an answer",
+			Count(s.Clients, "client", "clients"), s.Proxies, aggregators, s.Shares)) +
+		store + faults + Query(s.Query) +
 		Hang("Chart    ", fmt.Sprintf("█ estimate, ░ its %s interval, │ truth, * truth outside it", Percent(s.Query.Query.Budget.Confidence)))
 }
 
