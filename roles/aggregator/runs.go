@@ -89,9 +89,9 @@ func (a *Aggregator) takeRun(run store.Run, header *wire.RunHeader, records io.R
 	state := a.snapshot(l)
 	switch size := share.RecordSize(state.entry.ShareSize()); {
 	case wanted && header.Records > 0 && header.RecordSize != size:
-		err = a.endUpload(l, run, fmt.Errorf("its records have %d bytes, not %d", header.RecordSize, size))
+		err = a.endUpload(l, run, header.Records, fmt.Errorf("its records have %d bytes, not %d", header.RecordSize, size))
 	case wanted:
-		err = a.endUpload(l, run, a.store.PutRun(run, store.Shape{RecordSize: size, Records: header.Records}, a.env.Clock.Now(),
+		err = a.endUpload(l, run, header.Records, a.store.PutRun(run, store.Shape{RecordSize: size, Records: header.Records}, a.env.Clock.Now(),
 			&sortedRecords{from: records, size: size, left: header.Records}))
 	case run.Epoch < state.next && header.Records > 0:
 		err = a.store.CountLate(run, header.Records)
@@ -130,7 +130,7 @@ func (a *Aggregator) beginUpload(l *liveQuery, run store.Run) (wanted bool, err 
 	return false, nil
 }
 
-func (a *Aggregator) endUpload(l *liveQuery, run store.Run, failure error) error {
+func (a *Aggregator) endUpload(l *liveQuery, run store.Run, shares int64, failure error) error {
 	if errors.Is(failure, store.ErrConflict) {
 		failure = nil // an acknowledgement was lost, and the first copy stands
 	}
@@ -139,17 +139,19 @@ func (a *Aggregator) endUpload(l *liveQuery, run store.Run, failure error) error
 	}
 	a.mu.Lock()
 	delete(l.uploading, run.Proxy)
-	closed, closing := run.Epoch < l.next, l.closing && run.Epoch == l.next
+	_, included := l.seals[run.Proxy]
+	closed, undecided := run.Epoch < l.next, l.closing && run.Epoch == l.next && !included
 	a.mu.Unlock()
 	a.closer.Wake()
-	if failure != nil || (!closed && !closing) {
+	switch {
+	case failure != nil:
 		return failure
+	case undecided:
+		return errors.New("the epoch is closing; try again") // and be told whether it was late
+	case closed:
+		return errors.Join(a.store.CountLate(run, shares), a.store.DeleteRuns(run.Query, run.Epoch))
 	}
-	// The proxy offers it again, and unless it was in time it is then counted as late.
-	if failure = errors.New("the epoch closed while the run was arriving"); closed {
-		return errors.Join(failure, a.store.DeleteRuns(run.Query, run.Epoch))
-	}
-	return failure
+	return nil
 }
 
 // noteStoring logs the first of a series of runs that the disk would not take.
