@@ -16,7 +16,11 @@ import (
 
 // Add lists the proxy, analyst or aggregator that made a request. A proxy serves the
 // epochs that start from now on. Adding a member twice changes nothing.
-func (o *Owner) Add(request string) (Role, fleet.Member, error) {
+func (o *Owner) Add(request string) (Role, fleet.Member, error) { return o.AddTo("", request) }
+
+// AddTo is Add that puts a proxy in a cell, which it makes if it is new. A
+// fleet of one cell needs no name.
+func (o *Owner) AddTo(cell, request string) (Role, fleet.Member, error) {
 	r, id, err := token.ParseRequest(request)
 	if err != nil {
 		return "", fleet.Member{}, err
@@ -25,11 +29,21 @@ func (o *Owner) Add(request string) (Role, fleet.Member, error) {
 	if r.Fleet != o.key.id {
 		return role, member, protocol.Invalidf("the request is for another fleet; its node must join with an invite to this one")
 	}
-	return role, member, o.amend(func(m *fleet.Manifest) error {
+	if cell != "" && role != RoleProxy {
+		return role, member, protocol.Invalidf("only a proxy is in a cell; leave out --cell")
+	}
+	err = o.amend(func(m *fleet.Manifest) (err error) {
 		list := &m.Analysts
 		switch role {
 		case RoleProxy:
-			list, member.Cell, member.Addresses = &m.Proxies, fleet.DefaultCell, r.Addresses
+			list, member.Addresses = &m.Proxies, r.Addresses
+			listed, again := fleet.Find(m.Proxies, id)
+			if member.Cell, err = cellForProxy(m, cmp.Or(cell, listed.Cell)); err != nil {
+				return err
+			}
+			if again && member.Cell != listed.Cell {
+				return protocol.Invalidf(`the proxy is in cell %q; "privapprox fleet remove" it first`, listed.Cell)
+			}
 		case RoleAggregator:
 			if err := o.checkClustered(); err != nil {
 				return err
@@ -44,6 +58,7 @@ func (o *Owner) Add(request string) (Role, fleet.Member, error) {
 		}
 		return nil
 	})
+	return role, member, err
 }
 
 // Revoke shuts a member out, at once and for good. A member is named by its
@@ -162,7 +177,7 @@ func (o *Owner) amend(change func(*fleet.Manifest) error) error {
 		if err := change(&next); err != nil || reflect.DeepEqual(&next, current) {
 			return err
 		}
-		if err := checkStaysReady(current, &next); err != nil {
+		if err := o.checkStaysReady(current, &next); err != nil {
 			return err
 		}
 		next.Version++
@@ -177,19 +192,4 @@ func (o *Owner) amend(change func(*fleet.Manifest) error) error {
 			return err
 		}
 	}
-}
-
-// checkStaysReady refuses a change that would silence a cell's clients.
-func checkStaysReady(before, after *fleet.Manifest) error {
-	for _, cell := range before.Cells() {
-		if left := fleet.Operators(after.Cell(cell)); fleet.Operators(before.Cell(cell)) >= before.Shares && left < after.Shares {
-			way := "add a proxy of another operator first"
-			if after.Shares > 2 {
-				way += ", or choose fewer shares"
-			}
-			return protocol.Invalidf("an answer's %d shares go to as many different operators, and that would leave %d in cell %q; %s",
-				after.Shares, left, cell, way)
-		}
-	}
-	return nil
 }

@@ -56,6 +56,8 @@ type InviteOptions struct {
 	Role Role
 	// Devices is a client's number of slots. The default is 1.
 	Devices int
+	// Cell is a client's. The default is the one with the fewest devices.
+	Cell string
 }
 
 // Invite returns one line with which a node joins. A client's invite is a
@@ -68,22 +70,26 @@ func (o *Owner) Invite(options InviteOptions) (string, error) {
 	invite := token.Invite{Role: string(options.Role), Manifest: history.After(history.Latest().Version - 1)[0]}
 	switch {
 	case options.Role == RoleClient:
-		if err := o.certify(&invite, cmp.Or(options.Devices, 1)); err != nil {
+		if err := o.certify(&invite, cmp.Or(options.Devices, 1), options.Cell); err != nil {
 			return "", err
 		}
 	case options.Role != RoleProxy && options.Role != RoleAggregator && options.Role != RoleAnalyst:
 		return "", protocol.Invalidf("there is no invite for the role %q; use client, proxy, analyst or aggregator", options.Role)
-	case options.Devices != 0:
-		return "", protocol.Invalidf("only a client has devices; leave out --devices")
+	case options.Devices != 0 || options.Cell != "":
+		return "", protocol.Invalidf("only a client's invite has devices and a cell; leave out --devices and --cell")
 	}
 	return invite.Encode()
 }
 
-func (o *Owner) certify(invite *token.Invite, devices int) error {
+func (o *Owner) certify(invite *token.Invite, devices int, cell string) error {
 	if devices < 1 || devices > fleet.MaxSlots {
 		return protocol.Invalidf("a client has 1 to %d devices, not %d; spread more over several gateways", fleet.MaxSlots, devices)
 	}
 	if err := o.checkCaughtUp(); err != nil {
+		return err
+	}
+	cell, err := o.cellForClient(cell)
+	if err != nil {
 		return err
 	}
 	client, err := newIdentity()
@@ -91,7 +97,7 @@ func (o *Owner) certify(invite *token.Invite, devices int) error {
 		return err
 	}
 	now := o.options.Clock.Now()
-	certificate := &fleet.Certificate{Client: client.id, Cell: fleet.DefaultCell, Slots: uint32(devices), ValidFrom: now, Expires: now.Add(certificateLife)}
+	certificate := &fleet.Certificate{Client: client.id, Cell: cell, Slots: uint32(devices), ValidFrom: now, Expires: now.Add(certificateLife)}
 	invite.Key = client.private.Seed()
 	invite.Certificate, err = o.register.Issue(certificate, o.signCertificate)
 	return err

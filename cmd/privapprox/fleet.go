@@ -127,12 +127,13 @@ rests on operators being different people.`,
 		Example: "  privapprox fleet add - < request.txt",
 		Args:    cobra.MaximumNArgs(1),
 	}
+	cell := command.Flags().String("cell", "", "the `NAME` of a proxy's cell, which may be new (default: the only one)")
 	return amendment(folder, command, func(owner *node.Owner, args []string) (string, error) {
 		request, err := tokenArgument(command, args, "request")
 		if err != nil {
 			return "", err
 		}
-		role, member, err := owner.Add(request)
+		role, member, err := owner.AddTo(*cell, request)
 		if role == node.RoleProxy {
 			return fmt.Sprintf("Proxy %s, run by %s, serves the epochs that start from now", member.ID, member.Operator), err
 		}

@@ -120,6 +120,7 @@ can be given to any number of people.`,
 	owner, asJSON := ownerFlags(command), jsonFlag(command)
 	command.Flags().StringVar((*string)(&o.Role), "role", "", "the `ROLE`: client, proxy, analyst or aggregator")
 	countFlag(command, &o.Devices, "devices", "the most devices that the client answers for (default 1)")
+	command.Flags().StringVar(&o.Cell, "cell", "", "the `NAME` of a client's cell (default: the one with the fewest devices)")
 	_ = command.MarkFlagRequired("role") // it exists
 
 	command.RunE = func(command *cobra.Command, _ []string) error {

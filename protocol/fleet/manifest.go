@@ -182,7 +182,7 @@ func (m *Manifest) checkCell(cell string) error {
 	}
 	if len(proxies) >= 2*m.Shares {
 		return protocol.Invalidf("cell %q would have %d proxies for %d shares, so a device could answer twice through separate proxies; "+
-			`shares must exceed half the proxies: first "privapprox fleet remove" one, or "privapprox fleet set --shares %d"`,
+			`shares must exceed half the proxies: first "privapprox fleet remove" one, or "privapprox fleet set --shares %d", or start another cell with --cell`,
 			cell, len(proxies), m.Shares, len(proxies)/2+1)
 	}
 	if operators := Operators(proxies); len(proxies) >= m.Shares && operators < m.Shares {

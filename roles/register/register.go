@@ -132,3 +132,20 @@ func (r *Register) Count(revoked []peer.ID) (clients, slots int64, err error) {
 		Scan(&clients, &slots)
 	return clients, slots, err
 }
+
+// SlotsByCell returns each cell's slots, less those of revoked clients.
+func (r *Register) SlotsByCell(revoked []peer.ID) (map[string]int64, error) {
+	list, err := json.Marshal(append([]peer.ID{}, revoked...))
+	if err != nil {
+		return nil, err
+	}
+	slots := make(map[string]int64)
+	err = sqlitefile.Each(r.db, func(row *sql.Rows) error {
+		var cell string
+		var n int64
+		err := row.Scan(&cell, &n)
+		slots[cell] = n
+		return err
+	}, `SELECT cell, sum(slots) FROM certificates WHERE client NOT IN (SELECT value FROM json_each(?)) GROUP BY cell`, string(list))
+	return slots, err
+}

@@ -176,7 +176,10 @@ func (r *Rig) join(m *Member, invite node.InviteOptions, options node.JoinOption
 }
 
 // JoinProxy adds a proxy to the fleet, without starting it.
-func (r *Rig) JoinProxy(operator string) (*Member, error) {
+func (r *Rig) JoinProxy(operator string) (*Member, error) { return r.JoinProxyIn("", operator) }
+
+// JoinProxyIn is JoinProxy for a named cell.
+func (r *Rig) JoinProxyIn(cell, operator string) (*Member, error) {
 	m := r.newMember(node.RoleProxy, len(r.Proxies))
 	address, err := freeAddress()
 	if err != nil {
@@ -186,7 +189,7 @@ func (r *Rig) JoinProxy(operator string) (*Member, error) {
 	if err != nil {
 		return nil, err
 	}
-	if _, _, err := r.Owner.Add(joined.Request); err != nil {
+	if _, _, err := r.Owner.AddTo(cell, joined.Request); err != nil {
 		return nil, err
 	}
 	r.Proxies = append(r.Proxies, m)
