@@ -53,13 +53,20 @@ func (o *Owner) checkStaysReady(before, after *fleet.Manifest) error {
 	cells := before.Cells()
 	for _, cell := range cells {
 		left := fleet.Operators(after.Cell(cell))
-		if fleet.Operators(before.Cell(cell)) < before.Shares || left >= after.Shares {
+		wasReady := fleet.Operators(before.Cell(cell)) >= before.Shares
+		// The default cell of a fleet that has no other comes back with the next proxy.
+		vanishes := left == 0 && (len(cells) > 1 || cell != fleet.DefaultCell)
+		if left >= after.Shares || !wasReady && !vanishes {
 			continue
 		}
-		if slots, err := o.register.SlotsByCell(after.Revoked); err != nil {
+		slots, err := o.register.SlotsByCell(after.Revoked)
+		switch {
+		case err != nil:
 			return err
-		} else if len(cells) > 1 && slots[cell] == 0 {
+		case slots[cell] == 0 && (len(cells) > 1 || !wasReady):
 			continue
+		case !wasReady:
+			return protocol.Invalidf("that is the last proxy of cell %q, which has clients; add another with --cell first, or revoke them", cell)
 		}
 		way := "add a proxy of another operator first"
 		if after.Shares > 2 {

@@ -18,12 +18,7 @@ import (
 
 func TestTwoCellsAddUpAndKeepTheirClientsApart(t *testing.T) {
 	t.Parallel()
-	f := newTestFleet(t, rig.Options{})
-	for _, operator := range []string{"a", "b", "c"} {
-		_, err := f.JoinProxyIn("north", operator)
-		f.must(err)
-	}
-	f.must(errors.Join(f.StartAll(), f.SpreadManifest(f.ctx)))
+	f := newTestFleet(t, rig.Options{Cells: 2})
 	first := f.addClient(30)
 	f.addClient(12)
 	f.addClient(18)
@@ -44,7 +39,7 @@ func TestTwoCellsAddUpAndKeepTheirClientsApart(t *testing.T) {
 	outsider := hostWithKeyOf(t, first)
 	batch := wire.Batch{Header: share.Header{Query: f.query.ID, Epoch: f.query.Plan.First, Revision: 1}, ShareSize: 18}
 	batch.Add(0, make([]byte, share.IDSize), make([]byte, batch.ShareSize))
-	stream := f.openStream(outsider, f.Owner.Manifest().Cell("north")[0].AddrInfo(), wire.SharesProtocol)
+	stream := f.openStream(outsider, f.Owner.Manifest().Cell("cell-2")[0].AddrInfo(), wire.SharesProtocol)
 	f.must(wire.WriteFrame(stream, certificate))
 	_, err = stream.Write(batch.AppendFrame(nil))
 	f.must(err)

@@ -47,6 +47,8 @@ type Config struct {
 	Clients int
 	// Proxies defaults to 3, Shares to 2 and MinBatch to 30.
 	Proxies, Shares, MinBatch int
+	// Cells defaults to 1. Each has that many Proxies; Faults need a single cell.
+	Cells int
 	// NATS, if it has a URL, is where the aggregators keep their state, in
 	// streams that Close deletes. Aggregators defaults to 1; more need NATS.
 	NATS        aggregator.NATS
@@ -80,10 +82,12 @@ func DefaultQuery() *query.Query {
 func (c Config) withDefaults() (Config, error) {
 	c.Query = cmp.Or(c.Query, DefaultQuery()).WithDefaults()
 	c.Proxies, c.Shares = cmp.Or(c.Proxies, 3), cmp.Or(c.Shares, 2)
-	c.Aggregators = cmp.Or(c.Aggregators, 1)
+	c.Aggregators, c.Cells = cmp.Or(c.Aggregators, 1), cmp.Or(c.Cells, 1)
 	switch {
-	case c.Aggregators < 0:
-		return c, protocol.Invalidf("the number of aggregators cannot be negative")
+	case c.Aggregators < 0 || c.Cells < 0:
+		return c, protocol.Invalidf("the numbers of aggregators and cells cannot be negative")
+	case c.Cells > 1 && len(c.Faults) > 0:
+		return c, protocol.Invalidf("faults are staged in a single cell; leave out --cells or --fault")
 	case c.Aggregators > 1 && c.NATS.URL == "":
 		return c, protocol.Invalidf("%d aggregators need a NATS server with JetStream to share; give --nats URL too", c.Aggregators)
 	case c.Clients < 0 || c.MinBatch < 0:

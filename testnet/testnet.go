@@ -111,7 +111,7 @@ func (t *Testnet) start(ctx context.Context) error {
 	t.rig, err = rig.New(rig.Options{
 		Dir: t.dir, Start: q.Start(t.data.First).Add(-q.Every.Std() / 2), Log: t.config.Log,
 		Operators: rig.Operators(t.config.Proxies), Shares: t.config.Shares, MinBatch: t.config.MinBatch, Prepare: t.corrupt,
-		NATS: t.config.NATS, Aggregators: t.config.Aggregators,
+		NATS: t.config.NATS, Aggregators: t.config.Aggregators, Cells: t.config.Cells,
 	})
 	if err != nil {
 		return err
@@ -123,7 +123,7 @@ func (t *Testnet) start(ctx context.Context) error {
 		return err
 	}
 	t.setup = Setup{
-		Synthetic: t.data.Synthetic, Devices: len(t.data.Devices), Clients: len(t.rig.Clients), Proxies: t.config.Proxies,
+		Synthetic: t.data.Synthetic, Devices: len(t.data.Devices), Clients: len(t.rig.Clients), Proxies: len(t.rig.Proxies),
 		Shares: t.config.Shares, Epochs: int(epochs), Query: t.query,
 		Aggregators: t.config.Aggregators, Cluster: t.config.NATS.URL != "",
 		Faults: slices.DeleteFunc(Faults(), func(f Fault) bool { return !t.config.has(f) }),

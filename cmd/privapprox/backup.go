@@ -18,7 +18,7 @@ func backupCommand() *cobra.Command {
 		if err := node.Backup(command.Context(), *dir, args[0]); err != nil {
 			return err
 		}
-		tell(command, "Made the backup. It holds the folder's keys, so keep it secret. To restore, stop the aggregator and run it from the copy:")
+		tell(command, "Made the backup. It holds the folder's keys, fleet.key too if that is there, so keep it secret. To restore, stop the aggregator and run it from the copy:")
 		suggest(command, "run --dir %s", args[0])
 		if *asJSON {
 			return printJSON(command.OutOrStdout(), map[string]string{"backup": args[0]})

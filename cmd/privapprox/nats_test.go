@@ -20,7 +20,7 @@ import (
 const natsVariable, natsProgramVariable = "TEST_RUNS_NATS", "TEST_NATS_SERVER"
 
 // serveNATS runs a server inside this process, until the test ends.
-func serveNATS(t *testing.T, configFile string) *server.Server {
+func serveNATS(t *testing.T, configFile string) {
 	t.Helper()
 	options, err := server.ProcessConfigFile(configFile)
 	succeed(t, err)
@@ -32,7 +32,6 @@ func serveNATS(t *testing.T, configFile string) *server.Server {
 	if !s.ReadyForConnections(patience) {
 		t.Fatal("the NATS server did not start")
 	}
-	return s
 }
 
 // becameNATS runs a server until it is killed, if this process was started for that.

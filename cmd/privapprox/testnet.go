@@ -48,6 +48,7 @@ Faults, which can be combined:
 	dataFlags(command, &config.Data)
 	countFlag(command, &config.Clients, "clients", "libp2p hosts that the devices are spread over (default 8)")
 	countFlag(command, &config.Proxies, "proxies", "proxies, each with its own operator (default 3)")
+	countFlag(command, &config.Cells, "cells", "cells, each with that many proxies (default 1)")
 	countFlag(command, &config.Shares, "shares", "shares that an answer is split into (default 2)")
 	countFlag(command, &config.MinBatch, "min-batch", "fewest answers with which an epoch is published (default 30)")
 	command.Flags().StringVar(&config.NATS.URL, "nats", "", "keep the aggregators' state on the JetStream server at this `URL`, and delete it at the end")

@@ -30,6 +30,8 @@ type Options struct {
 	Operators        []string
 	Shares, MinBatch int
 	Log              *slog.Logger
+	// Cells defaults to one. Each of the Operators runs a proxy in every cell.
+	Cells int
 	// NATS, if it has a URL, holds the state of the Aggregators, which default to one.
 	NATS        aggregator.NATS
 	Aggregators int
@@ -131,9 +133,15 @@ func (r *Rig) build() (err error) {
 			return err
 		}
 	}
-	for _, operator := range r.options.Operators {
-		if _, err := r.JoinProxy(operator); err != nil {
-			return err
+	for i := range max(1, r.options.Cells) {
+		cell := fleet.DefaultCell
+		if r.options.Cells > 1 {
+			cell = fmt.Sprintf("cell-%d", i+1)
+		}
+		for _, operator := range r.options.Operators {
+			if _, err := r.JoinProxyIn(cell, operator); err != nil {
+				return err
+			}
 		}
 	}
 	if r.Analyst, err = node.OpenAnalyst(dir, options); err != nil {

@@ -40,8 +40,8 @@ func stops(q *wire.QueryStatus, epoch query.Epoch) []Stop {
 		{At: end.Add(d.SendFrom.Std() - time.Nanosecond), Epoch: epoch, Phase: Recorded, Completes: true},
 		{At: end.Add(d.SendUntil.Std()), Epoch: epoch, Phase: Sent, Completes: true},
 	}
-	for try := time.Duration(1); try <= retries; try++ {
-		at := end.Add(d.SendUntil.Std() + (d.Seal-d.SendUntil).Std()*try/retries)
+	for try := 1; try <= retries; try++ {
+		at := end.Add(d.SendUntil.Std() + (d.Seal-d.SendUntil).Std()*time.Duration(try)/retries)
 		all = append(all, Stop{At: at, Epoch: epoch, Phase: Sealed, Completes: try == retries})
 	}
 	return all

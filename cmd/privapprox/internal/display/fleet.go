@@ -15,7 +15,7 @@ func Fleet(f *node.Fleet, now time.Time) string {
 	var out strings.Builder
 	out.WriteString(Wrap(fmt.Sprintf("Fleet %q, manifest version %d: %d shares an answer, minimum batch %d, suggested ε %g an answer and %g a day.",
 		m.Name, m.Version, m.Shares, m.MinBatch, m.Policy.MaxEpsilonPerAnswer, m.Policy.MaxEpsilonPerDay)))
-	out.WriteString(Readiness(m) + "\n")
+	out.WriteString(devicesByCell(f) + Readiness(m) + "\n")
 	for _, member := range f.Members {
 		role, facts := string(member.Role), []string{}
 		if member.Operator != "" {
@@ -40,6 +40,29 @@ func Fleet(f *node.Fleet, now time.Time) string {
 		}
 	}
 	return out.String()
+}
+
+// devicesByCell has a line for each cell, if there are several. It leaves out
+// the devices in a folder that knows of no clients.
+func devicesByCell(f *node.Fleet) (lines string) {
+	cells := f.Manifest.Cells()
+	if len(cells) < 2 {
+		return ""
+	}
+	devices := map[string]int64{}
+	for _, member := range f.Members {
+		if member.Role == node.RoleClient && !member.Revoked {
+			devices[member.Cell] += member.Slots
+		}
+	}
+	for _, cell := range cells {
+		facts := Count(len(f.Manifest.Cell(cell)), "proxy", "proxies")
+		if len(devices) > 0 {
+			facts += ", " + Count(devices[cell], "device", "devices")
+		}
+		lines += Wrap(fmt.Sprintf("Cell %s: %s.", cell, facts))
+	}
+	return lines
 }
 
 // Readiness says what a fleet lacks before its clients can answer, if anything.
