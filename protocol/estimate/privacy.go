@@ -1,6 +1,7 @@
 package estimate
 
 import (
+	"cmp"
 	"math"
 
 	"privapprox/protocol/mechanism"
@@ -53,30 +54,50 @@ func roundUp(epsilon float64, defined bool) *float64 {
 	return new(math.Ceil(epsilon*decimals) / decimals)
 }
 
-// privacy is the worst of each figure over the Sum's revisions and strata.
-func (s *Sum) privacy() Privacy {
-	worst := Privacy{Delta: shuffleDelta, SmallestGroup: s.groups.first()}
-	first := true
-	// Every figure grows with s, so a mechanism's highest rate is its worst.
-	for params, rates := range s.rates {
-		m, _ := s.mechanism(params) // Add has checked it.
-		p := PrivacyOf(s.query, m, rates.first().Float(), worst.SmallestGroup)
-		if first {
-			worst, first = p, false
-		}
-		worst.Epsilon = max(worst.Epsilon, p.Epsilon)
-		worst.EpsilonPerDay = max(worst.EpsilonPerDay, p.EpsilonPerDay)
-		worst.EpsilonZK = worse(worst.EpsilonZK, p.EpsilonZK)
-		worst.EpsilonDP = worse(worst.EpsilonDP, p.EpsilonDP)
-		worst.EpsilonShuffled = worse(worst.EpsilonShuffled, p.EpsilonShuffled)
-	}
-	return worst
+// exposure knows the worst of each figure over a changing set of mechanisms and
+// sampling rates, without visiting them.
+type exposure struct {
+	// The figures per day and after shuffling grow with local ε, so one mechanism is the worst for all three.
+	local  *multiset[leak]
+	zk, dp *multiset[float64] // +Inf stands for no bound at all
+	groups *multiset[int64]   // each epoch's smallest group
 }
 
-// worse takes no bound at all as the worst.
-func worse(a, b *float64) *float64 {
-	if a == nil || b == nil {
-		return nil
+type leak struct {
+	epsilon float64
+	params  mechanism.Params
+}
+
+func newExposure() exposure {
+	higher := func(a, b float64) bool { return a > b }
+	return exposure{
+		local: newMultiset(func(a, b leak) bool { return a.epsilon > b.epsilon }),
+		zk:    newMultiset(higher), dp: newMultiset(higher), groups: newMultiset(cmp.Less[int64]),
 	}
-	return new(max(*a, *b))
+}
+
+// change adds (sign 1) or removes (sign −1) a use of m at sampling rate s.
+func (e exposure) change(m *mechanism.Mechanism, s float64, sign int64) {
+	bound := func(epsilon float64, defined bool) float64 {
+		if !defined {
+			return math.Inf(1)
+		}
+		return epsilon
+	}
+	e.local.change(leak{m.Epsilon(), m.Params()}, sign)
+	e.zk.change(bound(m.EpsilonZK(s)), sign)
+	e.dp.change(bound(m.EpsilonDP(s)), sign)
+}
+
+// privacy is the worst of each figure over the Sum's revisions and strata.
+func (s *Sum) privacy() Privacy {
+	e := s.exposure
+	if e.local.empty() {
+		return Privacy{Delta: shuffleDelta, SmallestGroup: e.groups.first()}
+	}
+	m, _ := s.mechanism(e.local.first().params) // Add has checked it.
+	worst := PrivacyOf(s.query, m, 1, e.groups.first())
+	worst.EpsilonZK = roundUp(e.zk.first(), !math.IsInf(e.zk.first(), 1))
+	worst.EpsilonDP = roundUp(e.dp.first(), !math.IsInf(e.dp.first(), 1))
+	return worst
 }

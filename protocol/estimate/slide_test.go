@@ -43,18 +43,28 @@ func TestQuantileExpansionIsStudentsT(t *testing.T) {
 // BenchmarkSlide publishes windows of 4 and of 100,000 epochs by turns. Every
 // epoch has a smallest group of its own, and every revision a rate of its own.
 func BenchmarkSlide(b *testing.B) {
-	b.Run("revised every 48 epochs", func(b *testing.B) { benchmarkSlide(b, 48) })
-	b.Run("revised every epoch", func(b *testing.B) { benchmarkSlide(b, 1) })
+	params := must(mechanism.BestSubset(2, 11))
+	same := func(mechanism.Prob) mechanism.Params { return params }
+	// Under a budget of epsilon_zk, a new rate brings a new mechanism.
+	changing := func(s mechanism.Prob) mechanism.Params {
+		return mechanism.Params{Kind: mechanism.TwoCoin, P: mechanism.One - s, Q: mechanism.One / 2}
+	}
+	b.Run("revised every 48 epochs", func(b *testing.B) { benchmarkSlide(b, 48, same) })
+	b.Run("revised every epoch", func(b *testing.B) { benchmarkSlide(b, 1, same) })
+	b.Run("a new mechanism every 48 epochs", func(b *testing.B) { benchmarkSlide(b, 48, changing) })
 }
 
-func benchmarkSlide(b *testing.B, epochsPerRevision query.Epoch) {
+func benchmarkSlide(b *testing.B, epochsPerRevision query.Epoch, paramsAt func(s mechanism.Prob) mechanism.Params) {
 	const steps = 5
-	params, q := must(mechanism.BestSubset(2, 11)), newQuery(11, nil)
-	ones := slices.Repeat([]int64{int64(100_000 * params.W)}, 12)
+	q, ones := newQuery(11, nil), slices.Repeat([]int64{200_000}, 12)
 	scatter := func(n int64) int64 { return n * 7919 % 400_009 }
 	epoch := func(n query.Epoch) *Epoch {
 		revision := uint32(n/epochsPerRevision + 1)
 		s := mechanism.One/2 + mechanism.Prob(scatter(int64(revision)))
+		params, ones := paramsAt(s), ones
+		if params.Kind == mechanism.TwoCoin {
+			ones = ones[:11]
+		}
 		return &Epoch{
 			Epoch: n, Answers: 1_200_000, SmallestGroup: 1000 + scatter(int64(n)), Revision: revision, Mechanism: params, S: []mechanism.Prob{s},
 			Panes: []Pane{{Revision: revision, Mechanism: params, S: s, Answers: 1_200_000, Ones: ones}},

@@ -24,9 +24,8 @@ type Sum struct {
 	members map[query.Epoch]uint32 // to the checksum of what was added
 
 	// The extremes that a Window reports.
-	plans  []*multiset[plan]                              // by stratum, newest first
-	rates  map[mechanism.Params]*multiset[mechanism.Prob] // highest first
-	groups *multiset[int64]                               // each epoch's smallest group, smallest first
+	plans    []*multiset[plan] // by stratum, newest first
+	exposure exposure
 
 	included, degraded, thin   int64 // epochs
 	rejected, incomplete, lost int64
@@ -36,13 +35,13 @@ type Sum struct {
 	encoded  []byte
 	panes    []readPane
 	readings []reading
+	recent   *mechanism.Mechanism
 }
 
 // plan is a revision as one stratum sees it.
 type plan struct {
 	revision uint32
 	inForce  bool
-	stratum  int
 	params   mechanism.Params
 	s        mechanism.Prob
 }
@@ -63,10 +62,7 @@ type readPane struct {
 
 // NewSum returns an empty Sum for a checked query, which must not change afterwards.
 func NewSum(id query.ID, q *query.Query) *Sum {
-	s := &Sum{
-		id: id, query: q, members: map[query.Epoch]uint32{},
-		rates: map[mechanism.Params]*multiset[mechanism.Prob]{}, groups: newMultiset(cmp.Less[int64]),
-	}
+	s := &Sum{id: id, query: q, members: map[query.Epoch]uint32{}, exposure: newExposure()}
 	for range q.StratumCount() {
 		s.strata = append(s.strata, s.newTerms())
 		s.plans = append(s.plans, newMultiset(plan.newer))
@@ -82,8 +78,11 @@ func (s *Sum) newTerms() terms {
 	return terms{buckets: make([]bucketTerms, n)}
 }
 
-func (s *Sum) mechanism(params mechanism.Params) (*mechanism.Mechanism, error) {
-	return mechanism.New(params, len(s.query.Buckets), max(s.query.MaxBuckets, 1))
+func (s *Sum) mechanism(params mechanism.Params) (_ *mechanism.Mechanism, err error) {
+	if s.recent == nil || s.recent.Params() != params {
+		s.recent, err = mechanism.New(params, len(s.query.Buckets), max(s.query.MaxBuckets, 1))
+	}
+	return s.recent, err
 }
 
 // Add adds an epoch that is not in the Sum yet, and keeps no reference to it.
@@ -182,14 +181,15 @@ func (s *Sum) inRange(pane *Pane, m *mechanism.Mechanism) bool {
 func (s *Sum) apply(e *Epoch, sign int64) {
 	s.rejected += sign * e.Rejected
 	s.incomplete += sign * e.Incomplete
-	if e.Mechanism != (mechanism.Params{}) {
-		for stratum := range s.strata {
-			s.use(plan{e.Revision, true, stratum, e.Mechanism, e.S[min(stratum, len(e.S)-1)]}, sign)
-		}
+	planned := e.Mechanism != (mechanism.Params{})
+	for stratum := 0; planned && stratum < len(s.strata); stratum++ {
+		rate := e.S[min(stratum, len(e.S)-1)]
+		s.plans[stratum].change(plan{e.Revision, true, e.Mechanism, rate}, sign)
+		s.expose(e.Mechanism, rate, sign)
 	}
 	// The aggregator has seen an omitted epoch's answers too, so its groups count.
 	if e.Answers > 0 || len(s.panes) > 0 {
-		s.groups.change(e.SmallestGroup, sign)
+		s.exposure.groups.change(e.SmallestGroup, sign)
 	}
 	if len(s.panes) == 0 {
 		s.omittedAnswers += sign * e.Answers
@@ -205,7 +205,10 @@ func (s *Sum) apply(e *Epoch, sign int64) {
 		s.thin += sign
 	}
 	for _, p := range s.panes {
-		s.use(plan{p.Revision, false, p.Stratum, p.Mechanism, p.S}, sign)
+		if !planned {
+			s.plans[p.Stratum].change(plan{p.Revision, false, p.Mechanism, p.S}, sign)
+		}
+		s.expose(p.Mechanism, p.S, sign)
 		t := &s.strata[p.Stratum]
 		t.answers += sign * p.Answers
 		t.panes += sign
@@ -219,14 +222,7 @@ func (s *Sum) apply(e *Epoch, sign int64) {
 	clear(s.panes)
 }
 
-func (s *Sum) use(p plan, sign int64) {
-	s.plans[p.stratum].change(p, sign)
-	rates := s.rates[p.params]
-	if rates == nil {
-		rates = newMultiset(func(a, b mechanism.Prob) bool { return a > b })
-		s.rates[p.params] = rates
-	}
-	if rates.change(p.s, sign); rates.empty() {
-		delete(s.rates, p.params)
-	}
+func (s *Sum) expose(params mechanism.Params, rate mechanism.Prob, sign int64) {
+	m, _ := s.mechanism(params) // prepare has checked it.
+	s.exposure.change(m, rate.Float(), sign)
 }

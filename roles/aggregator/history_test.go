@@ -17,28 +17,29 @@ import (
 	"privapprox/roles/aggregator/internal/store"
 )
 
+func check(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
 // storedQuery closes synthetic half-hourly epochs, from epoch 0, in a real store.
 func storedQuery(t testing.TB, buckets int, epochs query.Epoch) *slider {
 	t.Helper()
-	check := func(err error) {
-		t.Helper()
-		if err != nil {
-			t.Fatal(err)
-		}
-	}
 	s, err := store.Open(t.TempDir())
-	check(err)
-	t.Cleanup(func() { check(s.Close()) })
+	check(t, err)
+	t.Cleanup(func() { check(t, s.Close()) })
 	q := &query.Signed{Raw: []byte{0}, Query: &query.Query{Name: "use", Every: protocol.Duration(30 * time.Minute), MaxBuckets: 1, Buckets: make([]query.Bucket, buckets)}}
-	check(s.Append(0, store.Document{ID: q.ID, Query: q.Raw, Plan: []byte{0}}))
+	check(t, s.Append(0, store.Document{ID: q.ID, Query: q.Raw, Plan: []byte{0}}))
 	params, err := mechanism.BestSubset(2, buckets)
-	check(err)
+	check(t, err)
 	for e := range epochs {
 		pane := estimate.Pane{Revision: 1, Mechanism: params, S: mechanism.One / 2, Answers: 5000, Ones: make([]int64, buckets+1)}
 		for i := range pane.Ones {
 			pane.Ones[i] = 400 + int64(e)*int64(i+1)%300
 		}
-		check(s.CloseEpoch(q.ID, &estimate.Epoch{Epoch: e, Answers: 5000, Revision: 1, Mechanism: params, S: []mechanism.Prob{pane.S}, Panes: []estimate.Pane{pane}}, nil))
+		check(t, s.CloseEpoch(q.ID, &estimate.Epoch{Epoch: e, Answers: 5000, Revision: 1, Mechanism: params, S: []mechanism.Prob{pane.S}, Panes: []estimate.Pane{pane}}, nil))
 	}
 	return &slider{store: s, query: q}
 }
