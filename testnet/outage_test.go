@@ -10,9 +10,14 @@ import (
 	"testing"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/protocol"
+
 	"privapprox/node"
 	"privapprox/protocol/estimate"
 	"privapprox/protocol/query"
+	"privapprox/protocol/wire"
 	"privapprox/roles"
 	"privapprox/testnet/internal/rig"
 )
@@ -33,6 +38,36 @@ func TestAnAggregatorDownForADayPublishesEveryWindow(t *testing.T) {
 		if want := firstEpoch.Add(time.Duration(n) * time.Hour); !window.Start.Equal(want) {
 			t.Errorf("window %d starts at %s, want %s", n, window.Start, want)
 		}
+	}
+}
+
+// forgetfulHost resets the connection of the next stream after forget is set,
+// as a machine does that has restarted since the connection was made.
+type forgetfulHost struct {
+	host.Host
+	forget *atomic.Bool
+}
+
+func (h forgetfulHost) SetStreamHandler(id protocol.ID, handler network.StreamHandler) {
+	h.Host.SetStreamHandler(id, func(stream network.Stream) {
+		if id == wire.AnalystProtocol && h.forget.Swap(false) {
+			_ = stream.Conn().Close()
+			return
+		}
+		handler(stream)
+	})
+}
+
+func TestAnAnalystDialsAgainAfterTheAggregatorRestarts(t *testing.T) {
+	t.Parallel()
+	var forget atomic.Bool
+	f := newTestFleet(t, rig.Options{Prepare: func(m *rig.Member) {
+		m.Options.WrapHost = func(h host.Host) host.Host { return forgetfulHost{h, &forget} }
+	}})
+	f.submit(sharpQuery)
+	forget.Store(true)
+	if queries, err := f.Analyst.List(f.ctx); err != nil || len(queries) != 1 || forget.Load() {
+		t.Errorf("got %d queries, %v", len(queries), err)
 	}
 }
 

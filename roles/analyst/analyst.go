@@ -76,7 +76,7 @@ func (a *Analyst) call(ctx context.Context, request *wire.Request, receive func(
 	for _, aggregator := range a.env.Directory.History().Latest().Aggregators {
 		var outcome error // what ended the call, if the network did not
 		replied := false
-		failure = link.Call(ctx, a.env.Host, aggregator, wire.AnalystProtocol, func(stream network.Stream) error {
+		exchange := func(stream network.Stream) error {
 			if err := wire.Write(link.Paced{Stream: stream}, request); err != nil {
 				return err
 			}
@@ -92,7 +92,13 @@ func (a *Analyst) call(ctx context.Context, request *wire.Request, receive func(
 				outcome = receive(reply)
 			}
 			return nil
-		})
+		}
+		kept := a.env.Host.Network().Connectedness(aggregator.ID) == network.Connected
+		failure = link.Call(ctx, a.env.Host, aggregator, wire.AnalystProtocol, exchange)
+		if failure != nil && kept && !replied && ctx.Err() == nil {
+			// Only a write shows that a connection dates from before a restart. Any request may be repeated.
+			failure = link.Call(ctx, a.env.Host, aggregator, wire.AnalystProtocol, exchange)
+		}
 		if failure == nil {
 			return outcome
 		}
