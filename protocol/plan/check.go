@@ -14,6 +14,9 @@ import (
 
 const (
 	maxSeal = protocol.Duration(24 * time.Hour)
+	// leastGap between two deadlines dwarfs the delay that a busy processor adds. With
+	// less, whether a share comes in time could tell how much work a reading gave the SQL.
+	leastGap = protocol.Duration(200 * time.Millisecond)
 	// startWithin keeps an aggregator from saving a query with a duration for later.
 	startWithin = time.Hour
 	// roundingSlack, in units of 2⁻³², allows for e^ε differing in its last bit
@@ -77,6 +80,8 @@ func (d Deadlines) check(latency protocol.Duration) error {
 	switch {
 	case d.Evaluate < 0 || d.Evaluate >= d.SendFrom || d.SendFrom >= d.SendUntil || d.SendUntil >= d.Seal || d.Seal > maxSeal:
 		return fmt.Errorf("its deadlines (%s, %s, %s, %s) break 0 ≤ evaluate < send_from < send_until < seal ≤ %s", d.Evaluate, d.SendFrom, d.SendUntil, d.Seal, maxSeal)
+	case min(d.SendFrom-d.Evaluate, d.SendUntil-d.SendFrom, d.Seal-d.SendUntil) < leastGap:
+		return fmt.Errorf("its deadlines (%s, %s, %s, %s) are less than %s apart", d.Evaluate, d.SendFrom, d.SendUntil, d.Seal, leastGap)
 	case latency != 0 && d.Seal > latency:
 		return fmt.Errorf("it seals after %s, later than the budget's latency of %s", d.Seal, latency)
 	}

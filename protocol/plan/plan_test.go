@@ -108,7 +108,7 @@ func TestQueriesAtTheLimitsCanBePlanned(t *testing.T) {
 		"[budget]\nepsilon = 0.01", "[budget]\nepsilon = 20", "max_buckets = 3\n[budget]\nepsilon = 0.01",
 		"max_buckets = 3\n[budget]\nepsilon = 20", "[parameters]\nepsilon = 0.01\ns = 0.000001", "[parameters]\nepsilon = 20",
 		"[parameters]\np = 0.000001\nq = 0.999999", "[parameters]\np = 0.999999\nq = 0.000001",
-		"duration = '3660d'\n[budget]\nlatency = '100ms'",
+		"duration = '3660d'\n[budget]\nlatency = '1s'",
 	} {
 		if _, err := First(signQuery(t, "1s", rest), Fleet{}, now); err != nil {
 			t.Errorf("%q: %v", rest, err)
@@ -163,6 +163,9 @@ func TestPlanMustKeepToItsQuery(t *testing.T) {
 		{"", "deadlines", func(p *Plan) { p.Deadlines.SendFrom = p.Deadlines.SendUntil }},
 		{"", "deadlines", func(p *Plan) { p.Deadlines.Seal = p.Deadlines.SendUntil }},
 		{"", "deadlines", func(p *Plan) { p.Deadlines.Seal = maxSeal + 1 }},
+		{"", "200ms apart", func(p *Plan) { p.Deadlines.SendFrom = p.Deadlines.Evaluate + leastGap - 1 }},
+		{"", "200ms apart", func(p *Plan) { p.Deadlines.SendFrom = p.Deadlines.SendUntil - 1 }},
+		{"", "200ms apart", func(p *Plan) { p.Deadlines.Seal = p.Deadlines.SendUntil + 1 }},
 		{"[budget]\nlatency = '10s'", "latency", func(p *Plan) { p.Deadlines.Seal *= 2 }},
 		{strata, "1 sampling rates for 2", func(p *Plan) { p.S = p.S[:1] }},
 		{"", "sampling rate", func(p *Plan) { p.S[0] = 0 }},

@@ -163,6 +163,8 @@ func (q *Query) checkStrata() error {
 		return missing("strata.by", `by = "heating"`)
 	case labelProblem(s.By) != "":
 		return mistake("strata.by", "strata.by %s; give the name of a device label", labelProblem(s.By))
+	case strings.EqualFold(s.By, "device"):
+		return mistake("strata.by", "strata.by cannot be %q: a stratum is sent without noise, so it would name the sender; use a label that many devices share", s.By)
 	case len(s.Values) == 0:
 		return missing("strata.values", `values = ["electric", "heat-pump"]`)
 	case q.StratumCount() > maxStrata:

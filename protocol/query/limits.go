@@ -26,7 +26,7 @@ const (
 	minEvery        = protocol.Duration(time.Second)
 	maxEvery        = 31 * day
 	maxSpan         = 3660 * day // window, lookback, duration and latency
-	minLatency      = protocol.Duration(100 * time.Millisecond)
+	minLatency      = protocol.Duration(time.Second)
 	maxWindowEpochs = 100_000
 
 	maxDevices = 1_000_000_000_000

@@ -17,6 +17,10 @@ import (
 // Matcher finds the first of a query's buckets that a value falls in. It is
 // safe for concurrent use.
 type Matcher struct {
+	// Search is (*regexp.Regexp).MatchString at first. A caller that must bound
+	// the time that a long text takes replaces it before use.
+	Search func(re *regexp.Regexp, text string) bool
+
 	intervals []interval     // disjoint, ascending
 	equal     map[string]int // bucket by text
 	patterns  []pattern      // in bucket order
@@ -36,7 +40,7 @@ func (q *Query) Matcher() (*Matcher, error) {
 	if len(q.Buckets) > maxBuckets {
 		return nil, mistake("buckets", "there are %d buckets, over the limit of %d; merge some", len(q.Buckets), maxBuckets)
 	}
-	m := &Matcher{equal: map[string]int{}}
+	m := &Matcher{Search: (*regexp.Regexp).MatchString, equal: map[string]int{}}
 	for i, b := range q.Buckets {
 		if b.Match == "" {
 			return nil, mistake(bucketKey(i), `bucket %d has nothing to match; write it as "[0, 1)" or { label = "low", match = "[0, 1)" }`, i+1)
@@ -166,7 +170,7 @@ func (m *Matcher) byText(value string, best int) int {
 		if p.bucket > best {
 			break
 		}
-		if p.MatchString(value) {
+		if m.Search(p.Regexp, value) {
 			return p.bucket
 		}
 	}

@@ -96,6 +96,7 @@ func TestMessages(t *testing.T) {
 		{minimal + "[budget]\nepsilon = nan", `:6: budget.epsilon = NaN is out of range`},
 		{minimal + "[budget]\nepsilon_zk = inf", `:6: budget.epsilon_zk = +Inf is out of range`},
 		{minimal + "[budget]\nconfidence = 95", `:6: budget.confidence = 95 is out of range; use a number from 0.5 to 0.999999`},
+		{minimal + "[strata]\nby = 'Device'\nvalues = ['17']", `:6: strata.by cannot be "Device"`},
 		{minimal + "[budget]\nlatency = '1ms'", `:6: budget.latency "1ms" is out of range`},
 		{minimal + "[budget]\nepsilon = 1\n[parameters]\nepsilon = 1", `:6: budget.epsilon cannot be used with [parameters]`},
 		{minimal + "[parameters]", `:5: parameters.mechanism is missing`},

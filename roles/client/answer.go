@@ -57,7 +57,9 @@ func (c *Client) answer(ctx context.Context, alarm roles.Alarm, j job, report *E
 	limited, cancel := context.WithTimeout(ctx, j.allowance())
 	defer cancel()
 
-	sampled, err := c.sample(limited, j, random)
+	brief, stop := context.WithTimeout(limited, j.allowance()/2)
+	sampled, err := c.sample(brief, j, random)
+	stop()
 	if err != nil {
 		return nil, err
 	}
@@ -143,7 +145,7 @@ func (c *Client) evaluate(ctx context.Context, j job, ids []string, random *mech
 	for i, device := range order {
 		shuffled[i] = ids[device]
 	}
-	// With an even part of the time each, one device's rows cannot use up the others'.
+	// With an even part of the time each, one device's rows seldom use up the others'.
 	scope := j.policy.scope(c.env.Clock.Now())
 	scope.TimeLimit = min(scope.TimeLimit, max(j.allowance()/time.Duration(2*len(ids)), leastSQLTime))
 	outcome := c.source.Evaluate(ctx, j.query.Query, j.epoch, scope, shuffled)

@@ -69,9 +69,12 @@ func (r *roster) members(ctx context.Context, policy Policy, since time.Time) ([
 	return r.current, nil
 }
 
+// scan lets go of the lock while it reads, so that no job waits for another's scan.
 func (r *roster) scan(ctx context.Context, policy Policy, since time.Time) error {
-	now := r.env.Clock.Now()
-	seen, unreadable := r.source.Devices(ctx, policy.Tables, link.Earliest(since, r.scannedTo))
+	now, since := r.env.Clock.Now(), link.Earliest(since, r.scannedTo)
+	r.mu.Unlock()
+	seen, unreadable := r.source.Devices(ctx, policy.Tables, since)
+	r.mu.Lock()
 	if unreadable != nil {
 		// Those already enrolled answer all the same, and the SQL meets the same trouble.
 		return nil

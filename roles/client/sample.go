@@ -35,14 +35,12 @@ func (d devices) only(slots []uint32) devices {
 	return kept
 }
 
-// sample tosses each device's coin, with the rate of its stratum.
+// sample tosses each device's coin, with the rate of its stratum. If the database
+// cannot be read before ctx ends, it goes by the devices and labels already known.
 func (c *Client) sample(ctx context.Context, j job, random *mechanism.Random) (sampled devices, err error) {
 	stratumOf := func(string) int { return 0 }
 	if strata := j.query.Strata; strata != nil {
-		labels, err := c.labels.read(ctx, c.source, strata.By)
-		if err != nil {
-			return sampled, fmt.Errorf("cannot read the devices' labels: %w", err)
-		}
+		labels := c.labels.read(ctx, c.source, strata.By)
 		stratumOf = func(id string) int {
 			label, ok := labels[id]
 			if !ok {
@@ -72,18 +70,15 @@ type labels struct {
 	last map[string]map[string]string
 }
 
-func (l *labels) read(ctx context.Context, source readings.Source, name string) (map[string]string, error) {
+func (l *labels) read(ctx context.Context, source readings.Source, name string) map[string]string {
 	values, err := source.Labels(ctx, name)
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if last, ok := l.last[name]; err != nil && ok {
-		return last, nil
-	}
 	if l.last == nil {
 		l.last = make(map[string]map[string]string)
 	}
-	if err == nil {
+	if err == nil { // otherwise the SQL meets the same trouble, and reports it
 		l.last[name] = values
 	}
-	return values, err
+	return l.last[name]
 }

@@ -13,10 +13,6 @@ import (
 	"privapprox/roles/client/internal/sandbox"
 )
 
-// workers bounds the evaluations under way in this process, counting those
-// whose caller has stopped waiting.
-var workers = make(chan struct{}, 16)
-
 // An Outcome holds the true answers of one epoch. The counts depend on the
 // readings: they are for the owner's eyes, and never for a metric or a peer.
 type Outcome struct {
@@ -48,27 +44,6 @@ func (s Source) Evaluate(ctx context.Context, q *query.Query, epoch query.Epoch,
 	return p.take()
 }
 
-// detach runs work on a worker, and waits until it is done, which it reports, or ctx ends.
-func detach(ctx context.Context, work func()) bool {
-	select {
-	case workers <- struct{}{}:
-	case <-ctx.Done():
-		return false
-	}
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		defer func() { <-workers }()
-		work()
-	}()
-	select {
-	case <-done:
-		return true
-	case <-ctx.Done():
-		return false
-	}
-}
-
 func (s Source) evaluate(ctx context.Context, q *query.Query, epoch query.Epoch, scope Scope, devices []string, p *progress) error {
 	if !s.Gateway && len(devices) > 1 {
 		return fmt.Errorf("%s holds one device's readings, but %d devices are to answer from it; run the client as a gateway", s.Path, len(devices))
@@ -88,6 +63,7 @@ type evaluator struct {
 	query   *query.Query
 	scope   Scope
 	bucket  func(driver.Value) (int, bool)
+	turn    turn
 }
 
 func (s Source) newEvaluator(ctx context.Context, q *query.Query, epoch query.Epoch, scope Scope) (*evaluator, error) {
@@ -95,6 +71,7 @@ func (s Source) newEvaluator(ctx context.Context, q *query.Query, epoch query.Ep
 	if err != nil {
 		return nil, err
 	}
+	matcher.Search = sandbox.Search
 	bucket := func(value driver.Value) (int, bool) {
 		switch value := value.(type) {
 		case int64:
@@ -114,6 +91,7 @@ func (s Source) newEvaluator(ctx context.Context, q *query.Query, epoch query.Ep
 }
 
 func (e *evaluator) close() {
+	e.turn.end()
 	e.box.Close()
 	e.scanner.db.close()
 }
@@ -123,6 +101,7 @@ func (e *evaluator) answerAll(ctx context.Context, devices []string, p *progress
 	withoutRows := sync.OnceValues(func() (mechanism.Truth, error) { return e.answer(ctx, deviceRows{}, nil) })
 	for batch := len(devices); len(devices) > 0; {
 		batch = min(batch, len(devices))
+		e.turn.end() // a scan may wait for a lock
 		found, err := e.scanner.scan(ctx, devices[:batch])
 		if errors.Is(err, errScanTooLarge) {
 			batch = (batch + 1) / 2
@@ -155,6 +134,9 @@ func (e *evaluator) answer(ctx context.Context, d deviceRows, observe func(drive
 	}
 	if d.tables == nil {
 		d.tables = make([]sandbox.Rows, len(e.scanner.tables))
+	}
+	if err := e.turn.take(ctx); err != nil {
+		return mechanism.Truth{}, err
 	}
 	var buckets []int
 	err := e.box.Run(ctx, d.tables, max(e.query.MaxBuckets, 1), e.scope.timeLimit(), func(value driver.Value) {

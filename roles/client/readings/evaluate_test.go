@@ -1,7 +1,6 @@
 package readings
 
 import (
-	"context"
 	"database/sql/driver"
 	"errors"
 	"fmt"
@@ -13,7 +12,6 @@ import (
 
 	"go.uber.org/goleak"
 
-	"privapprox/protocol/mechanism"
 	"privapprox/protocol/query"
 )
 
@@ -182,39 +180,6 @@ func TestSplitScanGivesTheSameAnswers(t *testing.T) {
 	whole, split := s.Evaluate(t.Context(), q, q.EpochAt(noon), everything, devices), newProgress(len(devices))
 	if err := e.answerAll(t.Context(), devices, split); err != nil || summary(split.take()) != summary(whole) {
 		t.Errorf("got %s, %v; want %s", summary(split.take()), err, summary(whole))
-	}
-}
-
-func TestEvaluateEndsWithItsContext(t *testing.T) {
-	s, q := atNoon(t, "slow,-1", "fine,1"), hourly(t, endless+"SELECT i FROM n WHERE i = (SELECT kwh FROM readings)")
-	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
-	defer cancel()
-	o := s.Evaluate(ctx, q, q.EpochAt(noon), Scope{Tables: []string{"*"}, TimeLimit: time.Hour}, []string{"slow", "fine"})
-	if got := summary(o); got != "[[] []] failed 0, timed out 0, unreached 2, error false" {
-		t.Error(got)
-	}
-}
-
-func TestStuckWorkersAreLeftBehindAndBounded(t *testing.T) {
-	s, q := atNoon(t, "a,1"), hourly(t, "SELECT kwh FROM readings")
-	release := make(chan struct{})
-	defer close(release)
-	p := newProgress(1)
-	for range cap(workers) {
-		ctx, cancel := context.WithCancel(t.Context())
-		if detach(ctx, func() { cancel(); <-release }) {
-			t.Fatal("stuck work was reported as done")
-		}
-	}
-	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
-	defer cancel()
-	if o := s.Evaluate(ctx, q, q.EpochAt(noon), everything, []string{"a"}); o.Unreached != 1 {
-		t.Errorf("a worker started beyond the bound: %s", summary(o))
-	}
-	taken := p.take()
-	p.record(mechanism.NewTruth(1), nil)
-	if len(taken.Truths[0].Buckets()) > 0 {
-		t.Error("a late result changed an outcome that was already returned")
 	}
 }
 

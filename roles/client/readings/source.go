@@ -77,7 +77,13 @@ func (s Source) whyHidden(table sandbox.Table, scope Scope) string {
 
 // Devices returns the sorted, distinct IDs of the devices that have a row at or
 // after since in one of tables ("*" stands for all). A zero since takes every row.
+// It returns as soon as ctx ends, even if the file is locked.
 func (s Source) Devices(ctx context.Context, tables []string, since time.Time) ([]string, error) {
+	tables = slices.Clone(tables)
+	return promptly(ctx, func() ([]string, error) { return s.devices(ctx, tables, since) })
+}
+
+func (s Source) devices(ctx context.Context, tables []string, since time.Time) ([]string, error) {
 	db, err := s.open(ctx)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
@@ -109,7 +115,12 @@ func (s Source) Devices(ctx context.Context, tables []string, since time.Time) (
 // Labels returns each device's value of one label, from the table "labels",
 // which has a device column and a column for each label. The result is empty if
 // the file, the table or the column is absent. A device's last row counts.
+// It returns as soon as ctx ends, even if the file is locked.
 func (s Source) Labels(ctx context.Context, name string) (map[string]string, error) {
+	return promptly(ctx, func() (map[string]string, error) { return s.labels(ctx, name) })
+}
+
+func (s Source) labels(ctx context.Context, name string) (map[string]string, error) {
 	labels := map[string]string{}
 	db, err := s.open(ctx)
 	if errors.Is(err, fs.ErrNotExist) {

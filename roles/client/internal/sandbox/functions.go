@@ -150,11 +150,11 @@ func (c *patternCache) match(pattern, subject driver.Value) (driver.Value, error
 		}
 		c.last = compiled
 	}
-	return c.last.MatchString(s), nil
+	return Search(c.last, s), overBudget()
 }
 
-// compilePattern bounds the program's size, because a match takes time in
-// proportion to it and cannot be interrupted.
+// compilePattern bounds the program's size, because each character of a match
+// takes time in proportion to it.
 func compilePattern(pattern string) (*regexp.Regexp, error) {
 	if len(pattern) > maxPatternBytes {
 		return nil, fmt.Errorf("a REGEXP pattern is longer than %d bytes; shorten it", maxPatternBytes)

@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"reflect"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -148,6 +149,15 @@ func TestTimeIsBounded(t *testing.T) {
 	}
 	if got, err := run(box, time.Minute, int64(3)); err != nil || got[0] != int64(3) {
 		t.Errorf("the next device got %v, %v", got, err)
+	}
+}
+
+func TestSearchReadsALongTextToItsEnd(t *testing.T) {
+	text := strings.Repeat("é", 3*runesPerLook)
+	for pattern, want := range map[string]bool{`^é+$`: true, `^é{95}$`: false, `é\b`: false, `é{96}`: true} {
+		if Search(regexp.MustCompile(pattern), text) != want {
+			t.Errorf("%s: want %t", pattern, want)
+		}
 	}
 }
 
