@@ -50,6 +50,9 @@ type File struct {
 // Has reports whether the file sets key.
 func (f *File) Has(key string) bool { return f.lines[key] != 0 }
 
+// Empty reports whether the file has nothing but comments and white space.
+func (f *File) Empty() bool { return len(f.lines) == 0 }
+
 // Errorf returns an *Error at key's line or, if the file does not set key, at
 // the line of the nearest table or list around it.
 func (f *File) Errorf(key, format string, args ...any) error {

@@ -98,6 +98,7 @@ func TestPolicyFileMistakesAreNamed(t *testing.T) {
 		"max_sql_time = '0s'":          "above zero",
 		"tables = 'readings'":          "policy.toml:1",
 		"proxies = ['alice']":          "not a peer ID",
+		"# What this device allows":    "is empty",
 		"version = 2":                  "upgrade",
 		"":                             "is empty",
 		"\ufeff\r\n":                   "is empty",

@@ -1,7 +1,6 @@
 package client
 
 import (
-	"bytes"
 	"encoding/json"
 	"fmt"
 	"math"
@@ -31,15 +30,15 @@ func ReadPolicy(dir string) (Policy, error) {
 }
 
 func parsePolicy(name string, data []byte) (Policy, error) {
-	// An editor empties a file before it saves, and so does a full disk. The
-	// defaults must not stand in for a stricter policy then.
-	if len(bytes.Trim(data, "\ufeff \t\r\n")) == 0 {
-		return Policy{}, protocol.Invalidf(`%s is empty, so the client answers nothing; restore it, or write "version = 1" for the defaults`, name)
-	}
 	p := DefaultPolicy()
 	file, err := tomlfile.Decode(name, data, &p)
 	if err != nil {
 		return Policy{}, err
+	}
+	// An editor empties a file before it saves, and a full disk cuts it short. The
+	// defaults must not stand in for a stricter policy then.
+	if file.Empty() {
+		return Policy{}, protocol.Invalidf(`%s is empty, so the client answers nothing; restore it, or write "version = 1" for the defaults`, name)
 	}
 	for key, epsilon := range map[string]float64{"max_epsilon_per_answer": p.MaxEpsilonPerAnswer, "max_epsilon_per_day": p.MaxEpsilonPerDay} {
 		if math.IsNaN(epsilon) || math.IsInf(epsilon, 0) || epsilon < 0 {

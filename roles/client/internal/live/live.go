@@ -75,6 +75,11 @@ func (s *Sources) start(config Config) (err error) {
 			return fmt.Errorf("[client.http]: %w", err)
 		}
 	}
+	for _, source := range s.all {
+		if config.Gateway && len(source.mapper.Columns) == 0 {
+			s.env.Log.Warn("an analyst can learn which fields this gateway's devices have sent; list them as columns in config.toml", "source", source.mapper.table())
+		}
+	}
 	s.group.Loop(s.env.Clock.Alarm(), func(context.Context) time.Time {
 		now := s.env.Clock.Now()
 		s.sweep(now.Add(-cmp.Or(config.Retention, defaultRetention)))
@@ -87,7 +92,7 @@ func (s *Sources) start(config Config) (err error) {
 func (s *Sources) newSource(mapping Mapping, deviceInTopic bool) (*source, error) {
 	mapper, err := newMapper(mapping, deviceInTopic)
 	if err == nil {
-		_, err = s.store.add(mapper, nil, false)
+		err = s.store.define(mapper)
 	}
 	if err != nil {
 		return nil, err

@@ -131,3 +131,12 @@ func TestAGatewayNeedsADevice(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestListedColumnsExistBeforeAnyReading(t *testing.T) {
+	d := newDevice(t)
+	mapping := Mapping{DeviceField: "meter", Columns: []string{"Meter", "time", "kwh", "alarm"}}
+	must(t, d.start(Config{Gateway: true, HTTP: &HTTP{Listen: "127.0.0.1:0", Mapping: mapping}}))
+	if got := d.values("name", "(SELECT cid AS rowid, name FROM pragma_table_info('readings'))"); got != "[time device kwh alarm]" {
+		t.Errorf("the columns are %s", got)
+	}
+}

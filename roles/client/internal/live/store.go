@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql/driver"
 	"errors"
+	"strings"
 	"sync"
 	"time"
 
@@ -62,6 +63,28 @@ func (s *store) add(m *mapper, rows []row, again bool) (added int64, err error) 
 	}
 	result, err := w.Commit(again)
 	return result.Added, err
+}
+
+// define makes a source's table, with the columns that its mapping lists. A
+// gateway's devices share them, so one that a reading added would show in
+// every device's answer.
+func (s *store) define(m *mapper) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	w, err := s.db.Begin(m.table(), table.Shape{Time: true, Device: m.hasDevice})
+	if err != nil {
+		return err
+	}
+	defer w.Rollback()
+	for _, name := range m.Columns {
+		if validName(name) && !reserved(name) && !strings.EqualFold(name, m.DeviceField) && !strings.EqualFold(name, m.TimeField) {
+			if _, err := w.Column(name); err != nil {
+				return err
+			}
+		}
+	}
+	_, err = w.Commit(false)
+	return err
 }
 
 func (s *store) deleteBefore(name string, before time.Time) error {
