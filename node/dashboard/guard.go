@@ -9,6 +9,7 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"slices"
 	"strings"
 )
 
@@ -32,6 +33,8 @@ func (s *Server) guard(next http.Handler) http.Handler {
 		switch {
 		case !s.knowsHost(r):
 			refuse(w, http.StatusForbidden, "the Host header names another site; open the dashboard by the address that it printed")
+		case s.token == "" && forwarded(r):
+			refuse(w, http.StatusForbidden, "this request came through a reverse proxy, so the dashboard needs a token; start it with PRIVAPPROX_TOKEN set")
 		case s.token != "" && r.Method == http.MethodGet && r.URL.Path == "/" && equal(r.URL.Query().Get("token"), s.token):
 			// The redirect takes the token out of the address bar.
 			http.SetCookie(w, &http.Cookie{Name: s.cookieName(), Value: s.cookieValue(), Path: "/", HttpOnly: true, SameSite: http.SameSiteLaxMode})
@@ -46,6 +49,14 @@ func (s *Server) guard(next http.Handler) http.Handler {
 		default:
 			next.ServeHTTP(w, r)
 		}
+	})
+}
+
+// forwarded reports whether a reverse proxy says that it passed r on. Such a
+// request arrives on loopback wherever it began. Not every proxy says so.
+func forwarded(r *http.Request) bool {
+	return slices.ContainsFunc([]string{"Forwarded", "X-Forwarded-For", "X-Forwarded-Host", "X-Real-Ip"}, func(name string) bool {
+		return len(r.Header.Values(name)) > 0
 	})
 }
 
