@@ -113,7 +113,9 @@ func (s *Sum) window(from, until query.Epoch, read int, d *draw) Window {
 	}
 	w.Buckets, w.NoValue = s.buckets(&all, w.Confidence, lost, d, len(s.strata))
 
-	// Hiding only the thin stratum would not do: it is the total less the others.
+	// All strata go if one is thin, since it is the total less the others. That
+	// keeps it off a chart, but not from an analyst: its pane is in the total with
+	// its own weight 1/s, and can be solved for. Local ε is what protects it.
 	if len(s.strata) > 1 && s.thin == 0 {
 		for i, label := range s.query.StratumLabels() {
 			stratum := Stratum{Label: label, S: rate(newest[i].s), Answers: s.strata[i].answers}
