@@ -18,7 +18,8 @@ const (
 type Privacy struct {
 	// Epsilon is the local ε of one answer, which holds whoever colludes.
 	Epsilon float64 `json:"epsilon"`
-	// EpsilonPerDay is what answering every epoch spends, before a device's own cap.
+	// EpsilonPerDay is the most that answering every epoch spends in any 24 hours,
+	// before a device's own cap.
 	EpsilonPerDay float64 `json:"epsilon_per_day"`
 	// EpsilonZK and EpsilonDP are the PrivApprox paper's figures for two-coin. They
 	// cover one Yes bit, and assume that who answered is secret.
@@ -38,7 +39,7 @@ func PrivacyOf(q *query.Query, m *mechanism.Mechanism, s float64, smallestGroup 
 	units := math.Ceil(float64(m.MicroEpsilon()) / (1e6 / decimals))
 	return Privacy{
 		Epsilon:         units / decimals,
-		EpsilonPerDay:   math.Ceil(units*float64(q.EpochsPerDay())) / decimals,
+		EpsilonPerDay:   units * math.Ceil(q.EpochsPerDay()) / decimals,
 		EpsilonZK:       roundUp(m.EpsilonZK(s)),
 		EpsilonDP:       roundUp(m.EpsilonDP(s)),
 		EpsilonShuffled: roundUp(mechanism.Shuffled(m.Epsilon(), smallestGroup, shuffleDelta)),

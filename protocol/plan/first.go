@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"math"
 	"time"
 
 	"privapprox/protocol"
@@ -46,7 +47,7 @@ func percent(d protocol.Duration, n int64) protocol.Duration {
 // DailyEpsilon returns what a device expects to spend on a query in its
 // costliest day, at a local ε and a sampling rate.
 func DailyEpsilon(q *query.Query, epsilon, s float64) float64 {
-	epochs := max(q.EpochsPerDay(), 1)
+	epochs := math.Ceil(q.EpochsPerDay())
 	if q.Duration != 0 {
 		epochs = min(epochs, float64(durationEpochs(q)))
 	}

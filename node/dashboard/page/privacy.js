@@ -32,7 +32,7 @@ function list(privacy) {
   const figures = [
     ["Local ε per answer", privacy.epsilon, "The guarantee. It holds whoever colludes."],
     ["ε per day", privacy.epsilon_per_day,
-      "What a device that answered every epoch would spend on this query, before its own daily cap. A fact that never changes " +
+      "The most that a device that answered every epoch would spend on this query in 24 hours, before its own daily cap. A fact that never changes " +
       "is protected only while answers cannot be linked, which takes proxy operators who collude neither with each other nor with the aggregator."],
     ["ε per answer, shuffled", privacy.epsilon_shuffled, privacy.epsilon_shuffled == null
       ? `The smallest group that an answer hides in (${group}) is too small for this bound.`
