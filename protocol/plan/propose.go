@@ -87,20 +87,23 @@ func (m *model) solve(target float64) (*Proposal, error) {
 		}
 		return rates
 	}
+	bottom := lowestRate
 	if m.exceeded(at(lowestRate), ceilingSigmas) != "" {
-		clear(floors) // a ceiling comes before them
+		// A ceiling comes before them, but the epoch as a whole still needs its batch.
+		clear(floors)
+		bottom = m.batchRate(m.devices)
 	}
 	if ceiling := m.exceeded(at(top), ceilingSigmas); ceiling != "" {
 		top, limit = boundary(lowestRate, top, func(base float64) bool { return m.exceeded(at(base), ceilingSigmas) == "" }), ceiling
 	}
 	meets := func(base float64) bool { return m.errorAt(at(base)) <= target }
 	switch {
-	case m.devices == 0 || target == 0 || !meets(top):
+	case m.devices == 0 || target == 0 || !meets(top) || top < m.batchRate(m.devices):
 		return m.proposal(at(top), limit)
-	case meets(lowestRate):
-		return m.proposal(at(lowestRate), LimitMinBatch)
+	case meets(bottom):
+		return m.proposal(at(bottom), LimitMinBatch)
 	}
-	return m.proposal(at(boundary(top, lowestRate, meets)), LimitError)
+	return m.proposal(at(boundary(top, bottom, meets)), LimitError)
 }
 
 // highestUsefulRate is 1, except that under epsilon_zk more sampling is paid

@@ -3,6 +3,7 @@ package plan
 import (
 	"fmt"
 	"math"
+	"slices"
 	"strings"
 
 	"privapprox/protocol"
@@ -22,8 +23,9 @@ func (m *model) refusal(p *Proposal) error {
 		return nil
 	case ceiling != "":
 		return fmt.Errorf("%.0f answers an epoch would exceed budget.%s; raise it, or sample fewer devices", p.Answers, ceiling)
-	case p.Answers < batch && p.Limit.isCeiling():
-		return fmt.Errorf("budget.%s leaves room for %.0f answers an epoch, but one needs %d to be published; raise it", p.Limit, p.Answers, m.MinBatch)
+	case p.Limit.isCeiling() && !p.ClearsMinBatch:
+		return fmt.Errorf("budget.%s leaves room for about %.0f answers an epoch, too few to stay clear of the %d that one needs to be published; %s",
+			p.Limit, p.Answers, m.MinBatch, m.roomForBatch(p.Limit))
 	case b.Error == 0 || m.reaches(p):
 		return nil
 	}
@@ -34,12 +36,27 @@ func (m *model) refusal(p *Proposal) error {
 	return fmt.Errorf("budget.error is %g, but %s. Any one of these would do: %s", b.Error, reason, strings.Join(m.remedies(p), "; "))
 }
 
+// roomForBatch says how to lift a ceiling so that sampling clears the minimum
+// batch. Under it, only the epochs that drew many devices would be published,
+// and their counts are too high.
+func (m *model) roomForBatch(ceiling Limit) string {
+	mean, deviation := m.answers(slices.Repeat([]float64{m.batchRate(m.devices)}, len(m.Devices)))
+	answers := math.Ceil(mean + ceilingSigmas*deviation)
+	switch ceiling {
+	case LimitAnswers:
+		return fmt.Sprintf("raise it to %.0f or more", answers)
+	case LimitBytes:
+		return fmt.Sprintf("raise it to %.0f or more", math.Ceil(m.bytes(answers)))
+	}
+	return "raise it, or leave it out"
+}
+
 func (l Limit) isCeiling() bool {
 	return l == LimitAnswers || l == LimitBytes || l == LimitLatency || l == LimitEpsilonZK
 }
 
 func (m *model) reaches(p *Proposal) bool {
-	return p.FractionError <= m.query.Budget.Error && p.Answers >= float64(m.MinBatch)
+	return p.FractionError <= m.query.Budget.Error && p.Answers >= float64(m.MinBatch) && (p.ClearsMinBatch || !p.Limit.isCeiling())
 }
 
 // remedies lists single changes, each of which has been planned and found to

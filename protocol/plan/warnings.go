@@ -2,7 +2,9 @@ package plan
 
 import (
 	"fmt"
+	"slices"
 
+	"privapprox/protocol/mechanism"
 	"privapprox/protocol/query"
 )
 
@@ -13,6 +15,9 @@ func (p *Proposal) Warnings(q *query.Query) (warnings []string) {
 			"Use a longer window, more ε or fewer buckets.", 100*even, 100*p.FractionError))
 	}
 	switch {
+	case !p.ClearsMinBatch && slices.Min(p.S) < mechanism.One && q.Population == 0:
+		warnings = append(warnings, fmt.Sprintf("With about %.0f answers, sampling can take epochs under the minimum batch. Those are left out, "+
+			"so the counts of the others come out too high, which their errors do not cover. Sample more devices, or state the population.", p.Answers))
 	case !p.ClearsMinBatch:
 		warnings = append(warnings, fmt.Sprintf("With about %.0f answers, epochs can fall under the minimum batch, and those are left out.", p.Answers))
 	case q.Strata != nil && !p.StrataClear:

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"privapprox/protocol/estimate"
+	"privapprox/protocol/mechanism"
 	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
 	"privapprox/roles/internal/board"
@@ -18,7 +19,7 @@ type outlook struct {
 	census plan.Census
 	// fractionError is the widest bucket's, over a window that ends with that epoch.
 	fractionError float64
-	// warning says why the plan cannot give what the budget asks.
+	// warning says why the plan cannot give what the budget asks, or biases the counts.
 	warning string
 }
 
@@ -51,13 +52,23 @@ func (a *Aggregator) review(ctx context.Context, l *liveQuery) error {
 			return err
 		}
 	}
+	event := "a query's target is out of reach"
+	if o.warning == "" && q.Population == 0 && slices.ContainsFunc(recent, sampledUnderBatch) {
+		event = "a query samples too few devices"
+		o.warning = "sampled epochs are falling under the minimum batch, so the counts of the others can be too high; sample more devices, or state the population"
+	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if o.warning != "" && l.outlook.warning == "" {
-		a.env.Log.Warn("a query's target is out of reach", "query", q.Name, "reason", o.warning)
+		a.env.Log.Warn(event, "query", q.Name, "reason", o.warning)
 	}
 	l.outlook, l.reviewing, l.reviewed = o, state.reviewing, state.next
 	return nil
+}
+
+// sampledUnderBatch reports whether chance may be what kept an epoch out of the windows.
+func sampledUnderBatch(e *estimate.Epoch) bool {
+	return e.Omitted && !e.Degraded && e.Answers > 0 && slices.ContainsFunc(e.S, func(s mechanism.Prob) bool { return s < mechanism.One })
 }
 
 // steered reports whether a query's best plan depends on the fleet.
