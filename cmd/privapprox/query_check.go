@@ -68,9 +68,9 @@ func (p *plannedQuery) warn(w io.Writer, policyName string, caps fleet.Suggested
 		return
 	}
 	affordable := math.Floor(math.Round(caps.MaxEpsilonPerDay*1e6) / float64(p.proposal.Randomizer.MicroEpsilon()))
-	if asked := math.Round(plan.DailyEpsilon(p.Query, 1, p.Plan.S)); asked > affordable {
+	if asked := plan.DailyEpsilon(p.Query, 1, p.Plan.S); asked > affordable {
 		fmt.Fprint(w, display.Wrap(fmt.Sprintf("Warning: a device with %s (max_epsilon_per_day = %g) stops after %s in a day, "+
-			"and this query asks for about %s. Use a longer every, a shorter duration or a lower epsilon.",
+			"and this query can ask for %s. Use a longer every, a shorter duration or a lower epsilon.",
 			policyName, caps.MaxEpsilonPerDay, display.Count(int64(affordable), "answer", "answers"), display.Number(asked))))
 	}
 }

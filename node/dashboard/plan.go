@@ -96,7 +96,7 @@ func (d draft) forecast(status *wire.FleetStatus) forecast {
 	}
 	daily := plan.DailyEpsilon(q, p.Randomizer.Epsilon(), s)
 	if limit := status.Policy.MaxEpsilonPerDay; limit > 0 && daily+status.EpsilonPerDay > limit {
-		f.Warnings = append(f.Warnings, fmt.Sprintf("With the running queries this costs ε = %.4g a day, over the fleet's %g, so it will be refused.",
+		f.Warnings = append(f.Warnings, fmt.Sprintf("With the running queries this needs ε = %.4g a day, over the fleet's %g, so it will be refused.",
 			daily+status.EpsilonPerDay, limit))
 	}
 	return f

@@ -108,6 +108,14 @@ func TestForecast(t *testing.T) {
 	}
 }
 
+// The mean is 48 of the 60 that are left, but many devices would draw more.
+func TestForecastLeavesHeadroomForSampling(t *testing.T) {
+	f := forecastOf(t, strings.Replace(definition, `"budget": {"epsilon": 1.5}`, `"parameters": {"epsilon": 2, "s": 0.5}`, 1))
+	if f.Expected.EpsilonPerDay != 70 || !strings.Contains(strings.Join(f.Warnings, " "), "will be refused") {
+		t.Errorf("got %+v and %q", f.Expected, f.Warnings)
+	}
+}
+
 func FuzzDraft(f *testing.F) {
 	f.Add(definition)
 	f.Fuzz(func(t *testing.T, body string) {

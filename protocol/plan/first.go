@@ -1,7 +1,6 @@
 package plan
 
 import (
-	"math"
 	"time"
 
 	"privapprox/protocol"
@@ -42,14 +41,4 @@ func deadlinesOf(q *query.Query) Deadlines {
 // percent rounds down to whole milliseconds.
 func percent(d protocol.Duration, n int64) protocol.Duration {
 	return protocol.Duration(time.Duration(int64(d) / 100 * n).Truncate(time.Millisecond))
-}
-
-// DailyEpsilon returns what a device expects to spend on a query in its
-// costliest day, at a local ε and a sampling rate.
-func DailyEpsilon(q *query.Query, epsilon, s float64) float64 {
-	epochs := math.Ceil(q.EpochsPerDay())
-	if q.Duration != 0 {
-		epochs = min(epochs, float64(durationEpochs(q)))
-	}
-	return epsilon * s * epochs
 }

@@ -5,7 +5,9 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"sort"
 	"strings"
+	"time"
 
 	"privapprox/protocol"
 	"privapprox/protocol/plan"
@@ -59,8 +61,8 @@ func dailyEpsilonOf(q *query.Query, p *plan.Signed) float64 {
 	return plan.DailyEpsilon(q, p.Randomizer.Epsilon(), slices.Max(p.S).Float())
 }
 
-// dailyEpsilon returns what a device expects to spend in a day on the running
-// queries, apart from one if it is not nil.
+// dailyEpsilon returns how much of a device's daily cap the running queries
+// need, apart from one if it is not nil.
 func (a *Aggregator) dailyEpsilon(apart *liveQuery) (total float64) {
 	for _, entry := range a.live() {
 		if apart == nil || entry.Query.ID != apart.id {
@@ -87,19 +89,7 @@ func (a *Aggregator) checkDailyEpsilon(q *query.Query, p *plan.Signed) error {
 	if used+wanted <= limit {
 		return nil
 	}
-	var fits []string
-	if room := limit - used; room > 0 {
-		epsilon, s := p.Randomizer.Epsilon(), slices.Max(p.S).Float()
-		if epochs := math.Floor(room / (epsilon * s)); epochs >= 1 {
-			fits = append(fits, fmt.Sprintf("every = %q", roundEvery(24*60*60/epochs)), fmt.Sprintf("duration = %q", protocol.Duration(epochs)*q.Every))
-		}
-		if lower := math.Floor(100*epsilon*room/wanted) / 100; lower >= 0.01 {
-			fits = append(fits, fmt.Sprintf("epsilon = %g at this sampling rate", lower))
-		}
-		if lower := math.Floor(100*s*room/wanted) / 100; lower >= 0.01 {
-			fits = append(fits, fmt.Sprintf("sampling %.0f%% of the devices", 100*lower))
-		}
-	}
+	fits := cheaper(q, p, limit-used)
 	var others []string
 	for _, entry := range a.live() {
 		others = append(others, fmt.Sprintf("%s (%.3g)", entry.Query.Name, dailyEpsilonOf(entry.Query.Query, entry.Latest())))
@@ -108,13 +98,37 @@ func (a *Aggregator) checkDailyEpsilon(q *query.Query, p *plan.Signed) error {
 		fits = append(fits, "stopping some of "+strings.Join(others, ", "))
 	}
 	fits = append(fits, `a higher limit, by "privapprox fleet set --max-epsilon-per-day" and in the devices' own policies`)
-	return protocol.Invalidf("query %q would cost a device ε = %.1f a day, and the running queries cost %.1f, but the fleet's suggested policy allows %g. What would fit: %s",
+	return protocol.Invalidf("query %q needs ε = %.1f of a device's day, and the running queries need %.1f, but the fleet's suggested policy allows %g. What would fit: %s",
 		q.Name, wanted, used, limit, strings.Join(fits, "; "))
 }
 
-// roundEvery rounds some seconds up to a length that divides a day.
-func roundEvery(seconds float64) protocol.Duration {
-	lengths := []float64{1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1200, 1800, 3600, 7200, 10800, 14400, 21600, 43200, 86400}
-	i, _ := slices.BinarySearch(lengths, seconds)
-	return protocol.Duration(lengths[min(i, len(lengths)-1)] * 1e9)
+// cheaper lists single changes, each of which brings a query's day within room.
+func cheaper(q *query.Query, p *plan.Signed, room float64) (changes []string) {
+	epsilon, s := p.Randomizer.Epsilon(), slices.Max(p.S).Float()
+	fits := func(every, duration protocol.Duration, s float64) bool {
+		return plan.DailyEpsilon(&query.Query{Every: every, Duration: duration}, epsilon, s) <= room
+	}
+	// These divide a day.
+	for _, seconds := range []protocol.Duration{2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1200, 1800, 3600, 7200, 10800, 14400, 21600, 43200, 86400} {
+		if every := seconds * protocol.Duration(time.Second); fits(every, q.Duration, s) {
+			changes = append(changes, fmt.Sprintf("every = %q", every))
+			break
+		}
+	}
+	if epochs := most(int(q.EpochsPerDay()), func(n int) bool { return fits(q.Every, protocol.Duration(n)*q.Every, s) }); epochs > 0 {
+		changes = append(changes, fmt.Sprintf("duration = %q", protocol.Duration(epochs)*q.Every))
+	}
+	if lower := math.Floor(100*room/plan.DailyEpsilon(q, 1, s)) / 100; lower >= 0.01 {
+		changes = append(changes, fmt.Sprintf("epsilon = %g at this sampling rate", lower))
+	}
+	if percent := most(100, func(n int) bool { return fits(q.Every, q.Duration, float64(n)/100) }); percent > 0 {
+		changes = append(changes, fmt.Sprintf("sampling %d%% of the devices", percent))
+	}
+	return changes
+}
+
+// most returns the highest n from 1 to limit that fits, or 0. All below one
+// that fits must fit too.
+func most(limit int, fits func(n int) bool) int {
+	return sort.Search(limit, func(i int) bool { return !fits(i + 1) })
 }

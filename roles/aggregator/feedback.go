@@ -84,9 +84,7 @@ func (a *Aggregator) steer(ctx context.Context, l *liveQuery, recent []*estimate
 		if f, err = a.fleetFor(q); err != nil {
 			return false
 		}
-		// More sampling must not push devices into their daily cap, where they fall silent.
-		room := a.env.Directory.History().Latest().Policy.MaxEpsilonPerDay - a.dailyEpsilon(l)
-		f.MaxRate = max(room/plan.DailyEpsilon(q, entry.Latest().Randomizer.Epsilon(), 1), slices.Max(next.S).Float())
+		f.MaxRate = a.highestRate(l, next)
 
 		proposal, differs := plan.Revise(q, next, f, recent, window)
 		if proposal != nil && q.Budget.Error != 0 && proposal.FractionError > q.Budget.Error {
@@ -104,6 +102,18 @@ func (a *Aggregator) steer(ctx context.Context, l *liveQuery, recent []*estimate
 		err = revised
 	}
 	return warning, err
+}
+
+// highestRate returns how far a query's next revision may raise its sampling
+// before devices reach their daily cap, where they fall silent.
+func (a *Aggregator) highestRate(l *liveQuery, next *plan.Plan) float64 {
+	entry := a.snapshot(l).entry
+	q, epsilon, current := entry.Query.Query, entry.Latest().Randomizer.Epsilon(), slices.Max(next.S).Float()
+	limit, used := a.env.Directory.History().Latest().Policy.MaxEpsilonPerDay, a.dailyEpsilon(l)
+	// Steps are of equal ratio, since a rate can be anywhere from a millionth to 1.
+	const steps = 1000
+	rate := func(step int) float64 { return math.Pow(current, 1-float64(step)/steps) }
+	return rate(most(steps, func(step int) bool { return used+plan.DailyEpsilon(q, epsilon, rate(step)) <= limit }))
 }
 
 // measuredAnswers is the smallest epoch whose join says more about throughput

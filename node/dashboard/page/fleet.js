@@ -86,7 +86,7 @@ function facts(fleet) {
     ["Devices", number(fleet.devices), `estimated; on ${plural(fleet.clients, "client")}`],
     ["Shares per answer", number(fleet.shares), "each through a different operator"],
     ["Minimum batch", number(fleet.min_batch), "answers, or the epoch is left out"],
-    ["ε per day", epsilon(fleet.epsilon_per_day), `expected per device, over the running queries${cap}`],
+    ["ε per day", epsilon(fleet.epsilon_per_day), `needed of each device by the running queries${cap}`],
   ].map(([name, value, detail]) => el("div", {}, el("dt", {}, name), el("dd", {}, value), el("dd", { class: "form-hint" }, detail)));
 }
 

@@ -47,7 +47,7 @@ export function planSummary(expected, devices, confidence) {
       figure("fraction_error", "Error", `±${significant(100 * expected.fraction_error, 2)} points`, `per bucket in a full window, at ${significant(100 * confidence, 6)}% confidence`),
       figure("bytes", "Traffic per epoch", bytes(expected.bytes), `${number(expected.answers)} answers, from all clients`),
       figure("epsilon", "ε per answer", epsilon(expected.epsilon), `shifts the odds about a device’s readings by ${number(odds, 1)}× at most`),
-      figure("epsilon_per_day", "ε per day", epsilon(expected.epsilon_per_day), "expected, per device")),
+      figure("epsilon_per_day", "ε per day", epsilon(expected.epsilon_per_day), "needed of each device’s daily cap")),
     el("p", { class: "form-hint" },
       `${significant(100 * expected.answers / devices, 3)}% of about ${number(devices)} devices answer each epoch${reason ? `, ${reason}` : ""}.`),
   ];

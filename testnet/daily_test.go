@@ -1,0 +1,80 @@
+package testnet
+
+import (
+	"errors"
+	"fmt"
+	"regexp"
+	"testing"
+
+	"privapprox/node"
+	"privapprox/protocol"
+	"privapprox/protocol/fleet"
+	"privapprox/protocol/plan"
+	"privapprox/testnet/internal/rig"
+)
+
+// cappedFleet suggests a daily ε to its devices.
+func cappedFleet(t *testing.T, limit float64, options rig.Options) *testFleet {
+	t.Helper()
+	f := newTestFleet(t, options)
+	f.must(errors.Join(f.Owner.Set(node.Rules{Policy: fleet.SuggestedPolicy{MaxEpsilonPerDay: limit}}), f.SpreadManifest(f.ctx)))
+	return f
+}
+
+// refusal submits a query that must be refused, and returns a part of the reason.
+func (f *testFleet) refusal(text, pattern string) string {
+	f.t.Helper()
+	_, err := f.Analyst.Submit(f.ctx, f.parse(text))
+	match := regexp.MustCompile(pattern).FindStringSubmatch(fmt.Sprint(err))
+	if !errors.Is(err, protocol.ErrInvalid) || match == nil {
+		f.t.Fatalf("got %v, want a refusal with %s", err, pattern)
+	}
+	return match[1]
+}
+
+func (f *testFleet) stopQuery() {
+	f.t.Helper()
+	_, err := f.Analyst.Stop(f.ctx, "level")
+	f.must(err)
+}
+
+func costing(timing, parameters string) string {
+	return "name = 'level'\nsql = 'SELECT 1'\nbuckets = ['=1']\n" + timing + "\n[parameters]\n" + parameters
+}
+
+func TestAdmissionLeavesHeadroomForSampling(t *testing.T) {
+	t.Parallel()
+	f := cappedFleet(t, 100, rig.Options{})
+	const often, sampled = "every = '15m'", "epsilon = 2\ns = 0.52" // 99.84 on average
+	if percent := f.refusal(costing(often, "epsilon = 2"), `sampling (\d+)%`); percent != "36" {
+		t.Errorf("the advice is to sample %s%%", percent)
+	}
+	advice := func(pattern string) string { return f.refusal(costing(often, sampled), pattern) }
+	for _, text := range []string{
+		costing(advice(`(every = "\w+")`), sampled),
+		costing(often+"\n"+advice(`(duration = "\w+")`), sampled),
+		costing(often, "s = 0.52\n"+advice(`(epsilon = [\d.]+)`)),
+		costing(often, "epsilon = 2\ns = 0."+advice(`sampling (\d+)%`)),
+		costing("every = '30m'", "epsilon = 2"),
+	} {
+		f.submit(text)
+		f.stopQuery()
+	}
+}
+
+func TestFeedbackLeavesHeadroomForSampling(t *testing.T) {
+	t.Parallel()
+	f := cappedFleet(t, 30, rig.Options{MinBatch: 30})
+	f.addClient(300)
+	_, err := f.JoinClient(f.levels(1), 5000) // planned for, and never started
+	f.must(err)
+	f.submit(targetQuery)
+	f.run(0, 1)
+	f.windows(2)
+	queries, err := f.Analyst.List(f.ctx)
+	f.must(err)
+	// There is room for 15 of 24 answers, which the mean would reach at s = 0.625.
+	if s := queries[0].Plan.S[0].Float(); plan.AnswersAllowed(24, s) != 15 || s > 0.35 {
+		t.Errorf("feedback raised s from %.3f to %.3f", f.query.Plan.S[0].Float(), s)
+	}
+}
