@@ -5,11 +5,13 @@ import (
 	"fmt"
 	"regexp"
 	"testing"
+	"time"
 
 	"privapprox/node"
 	"privapprox/protocol"
 	"privapprox/protocol/fleet"
 	"privapprox/protocol/plan"
+	"privapprox/roles/client"
 	"privapprox/testnet/internal/rig"
 )
 
@@ -75,6 +77,74 @@ func TestFeedbackLeavesHeadroomForSampling(t *testing.T) {
 	f.must(err)
 	// There is room for 15 of 24 answers, which the mean would reach at s = 0.625.
 	if s := queries[0].Plan.S[0].Float(); plan.AnswersAllowed(24, s) != 15 || s > 0.35 {
+		t.Errorf("feedback raised s from %.3f to %.3f", f.query.Plan.S[0].Float(), s)
+	}
+}
+
+// cappedDevice keeps to a daily ε.
+func (f *testFleet) cappedDevice(limit float64) *ownedClient {
+	return f.addOwnedClient(1, func(p *client.Policy) { p.MaxEpsilonPerDay = limit })
+}
+
+func TestAnEndedQueryCountsUntilItsChargesAgeOut(t *testing.T) {
+	t.Parallel()
+	f := cappedFleet(t, 12, rig.Options{})
+	device := f.cappedDevice(12)
+	f.submit(costing("every = '1h'\nduration = '3h'", "epsilon = 4"))
+	f.run(0, 1, 2)
+	next := costing("every = '4h'", "epsilon = 2")
+	room, err := time.Parse(time.RFC3339, f.refusal(next, `level \(12\)\. There will be room from (\S+);`))
+	f.must(err)
+	// The first charge ages out after 25 hours, and an epoch is answered two after the one that it is submitted in.
+	if want := firstEpoch.Add(20 * time.Hour); !room.Equal(want) {
+		t.Fatalf("there is room from %s, want %s", room, want)
+	}
+	f.must(f.Clock.Jump(f.ctx, room.Add(-time.Second)))
+	f.refusal(next, "(There will be room)")
+	f.must(f.Clock.Jump(f.ctx, room))
+	f.submit(next)
+	f.run(0, 1, 2)
+	device.hasSent(6, "with room for every answer")
+}
+
+func TestAQueryThatFillsTheDayCanBeReplaced(t *testing.T) {
+	t.Parallel()
+	f := cappedFleet(t, 12, rig.Options{})
+	device := f.cappedDevice(12)
+	for range 2 {
+		f.submit(costing("every = '4h'", "epsilon = 2"))
+		f.run(0, 1, 2, 3, 4, 5, 6)
+		f.stopQuery()
+	}
+	device.hasSent(14, "with room for every answer")
+}
+
+func TestAQueryThatNobodyAnsweredCostsNothing(t *testing.T) {
+	t.Parallel()
+	f := cappedFleet(t, 12, rig.Options{})
+	f.addOwnedClient(1, func(p *client.Policy) { p.MaxEpsilonPerAnswer = 4 })
+	f.submit(costing("every = '1h'\nduration = '2h'", "epsilon = 6"))
+	f.run(0, 1)
+	f.windows(2)
+	f.submit(costing("every = '1h'\nduration = '3h'", "epsilon = 4"))
+}
+
+func TestFeedbackCountsAnEndedQuery(t *testing.T) {
+	t.Parallel()
+	f := cappedFleet(t, 30, rig.Options{MinBatch: 30})
+	f.addClient(300)
+	_, err := f.JoinClient(f.levels(1), 5000) // planned for, and never started
+	f.must(err)
+	f.submit(costing("every = '1h'\nduration = '1h'", "epsilon = 8"))
+	f.run(0)
+	f.windows(1)
+	f.submit(targetQuery)
+	f.run(0, 1)
+	f.windows(2)
+	queries, err := f.Analyst.List(f.ctx)
+	f.must(err)
+	// Without the ended query there would be room for 15 answers, and with it for 11 until its charge ages out.
+	if s := queries[1].Plan.S[0].Float(); s <= f.query.Plan.S[0].Float() || plan.AnswersAllowed(24, s) > 13 {
 		t.Errorf("feedback raised s from %.3f to %.3f", f.query.Plan.S[0].Float(), s)
 	}
 }

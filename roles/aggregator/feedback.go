@@ -113,7 +113,15 @@ func (a *Aggregator) highestRate(l *liveQuery, next *plan.Plan) float64 {
 	// Steps are of equal ratio, since a rate can be anywhere from a millionth to 1.
 	const steps = 1000
 	rate := func(step int) float64 { return math.Pow(current, 1-float64(step)/steps) }
-	return rate(most(steps, func(step int) bool { return used+plan.DailyEpsilon(q, epsilon, rate(step)) <= limit }))
+	top := most(steps, func(step int) bool { return used+plan.DailyEpsilon(q, epsilon, rate(step)) <= limit })
+	others, own := a.bills(l), a.recentBill(l)
+	fitsYet := func(step int) bool {
+		return staysUnder(limit, append(slices.Clip(others), own.revised(next.From, rate(step))), own.due(next.From))
+	}
+	if !fitsYet(top) {
+		top = most(top, fitsYet)
+	}
+	return rate(top)
 }
 
 // measuredAnswers is the smallest epoch whose join says more about throughput

@@ -1,0 +1,55 @@
+package aggregator
+
+import (
+	"math/rand/v2"
+	"slices"
+	"testing"
+	"time"
+
+	"privapprox/protocol"
+	"privapprox/protocol/plan"
+	"privapprox/protocol/query"
+)
+
+func billEvery(every time.Duration, stretches ...stretch) bill {
+	return bill{query: &query.Query{Every: protocol.Duration(every)}, stretches: stretches}
+}
+
+// Charges fall on whole hours, so adding them up hour by hour finds the peak.
+func TestStaysUnderFindsALedgersPeak(t *testing.T) {
+	random := rand.New(rand.NewPCG(3, 4))
+	const start = 48
+	for range 200 {
+		var bills []bill
+		var ledger [200]float64
+		for range 3 {
+			every := 1 + random.IntN(9)
+			from := random.IntN(60 / every)
+			until, epsilon := from+1+random.IntN(60/every), float64(1+random.IntN(4))
+			bills = append(bills, billEvery(time.Duration(every)*time.Hour, stretch{query.Epoch(from), query.Epoch(until), epsilon, 1}))
+			for epoch := from; epoch < until; epoch++ {
+				for age := range 24 {
+					ledger[(epoch+1)*every+age] += epsilon
+				}
+			}
+		}
+		// A charge that ages out just as another is made may be counted with it.
+		peak := slices.Max(ledger[start : start+25])
+		lingering := peak + 3*4
+		if at := time.Unix(start*3600, 0); staysUnder(peak-0.5, bills, at) || !staysUnder(lingering, bills, at) {
+			t.Fatalf("%+v peak at %g", bills, peak)
+		}
+	}
+}
+
+func TestASampledQueryAtTheCapCanBeReplaced(t *testing.T) {
+	for _, every := range []time.Duration{time.Second, 15 * time.Minute} {
+		perDay := query.Epoch(day / every)
+		gap := max(query.Epoch(time.Minute/every), 2)
+		old, edited := billEvery(every, stretch{0, perDay, 2, 0.36}), billEvery(every, stretch{perDay + gap, endless, 2, 0.36})
+		limit := plan.DailyEpsilon(old.query, 2, 0.36)
+		if bills, start := []bill{old, edited}, edited.due(perDay+gap); !staysUnder(limit, bills, start) || staysUnder(0.95*limit, bills, start) {
+			t.Errorf("every %s: the two do not need what one does", every)
+		}
+	}
+}
