@@ -24,8 +24,8 @@ func Plan(q *query.Query, devices float64, p *plan.Proposal, privacy estimate.Pr
 	}
 	most := plan.DailyEpsilon(q, privacy.Epsilon, 1)
 	cost := Meaning(privacy.Epsilon) + fmt.Sprintf(" A device expects to spend ε = %s a day, and at most %s.", Epsilon(s*most), Epsilon(most))
-	if s < 1 {
-		cost += fmt.Sprintf(" Some are sampled more often than others, so the query needs %s of their daily cap.", Epsilon(plan.DailyEpsilon(q, privacy.Epsilon, s)))
+	if needed := plan.DailyEpsilon(q, privacy.Epsilon, s); needed < most {
+		cost += fmt.Sprintf(" Some are sampled more often than others, so the query needs %s of their daily cap.", Epsilon(needed))
 	}
 	if privacy.EpsilonZK != nil {
 		cost += fmt.Sprintf(" The paper's ε_zk is %s; it covers one Yes bit, and assumes that who answered is secret.", Epsilon(*privacy.EpsilonZK))
