@@ -7,11 +7,11 @@
 //	STATE  log.N, fleet.N            plans, and what the fleet key signed, in order
 //	       seal.Q.E.PROXY            where a run's chunks are
 //	       closing.Q.E               the decision to close an epoch
-//	       tally.Q.E.CELL.PART       one task's result
+//	       tally.Q.E.CELL.PART.ROUND one task's result
 //	       epoch.Q.E, kept.Q         closed epochs, and the oldest not pruned
 //	       proxy.PROXY               a proxy's counts
 //	RUNS   Q.E                       chunks of runs
-//	WORK   Q.E.CELL.PART             a work queue of ranges of message IDs to join
+//	WORK   Q.E.CELL.PART.ROUND       a work queue of ranges of message IDs to join
 package cluster
 
 import (

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"io"
 	"math/bits"
 	"sort"
@@ -39,6 +40,16 @@ type chunk struct {
 	// First and Last are the first bytes of its first and last message IDs.
 	First byte `json:"a"`
 	Last  byte `json:"z"`
+	// Sum is its CRC-32C. A server that loses its newest messages gives their numbers to others.
+	Sum uint32 `json:"c"`
+}
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+func checksum(records []byte) uint32 { return crc32.Checksum(records, castagnoli) }
+
+func (c *Cluster) chunkSubject(run store.Run) string {
+	return c.subject("runs.%s.%d", run.Query, run.Epoch)
 }
 
 func sealKey(run store.Run) string {
@@ -69,9 +80,9 @@ func (c *Cluster) PutRun(run store.Run, shape store.Shape, at time.Time, records
 		for left -= int64(len(read)); len(read) > 0; {
 			piece := before(read, size, (int(read[0])/width+1)*width)
 			err := c.call(func(ctx context.Context, _ *streams) error {
-				ack, err := c.js.Publish(ctx, c.subject("runs.%s.%d", run.Query, run.Epoch), piece)
+				ack, err := c.js.Publish(ctx, c.chunkSubject(run), piece)
 				if err == nil {
-					s.Chunks = append(s.Chunks, chunk{ack.Sequence, piece[0], piece[len(piece)-size]})
+					s.Chunks = append(s.Chunks, chunk{ack.Sequence, piece[0], piece[len(piece)-size], checksum(piece)})
 				}
 				return err
 			})
@@ -110,59 +121,4 @@ func (c *Cluster) DeleteRuns(id query.ID, epoch query.Epoch) error {
 		return errors.Join(purge(s.runs, "runs.%s.%d"), purge(s.state, "state.seal.%s.%d.*"),
 			purge(s.state, "state.tally.%s.%d.>"), purge(s.state, "state.closing.%s.%d"))
 	})
-}
-
-var errGone = errors.New("a run is no longer in NATS")
-
-func (c *Cluster) sealOf(run store.Run) (*seal, error) {
-	s, _, err := get[seal](c, sealKey(run))
-	if err == nil && s == nil {
-		err = errGone
-	}
-	return s, err
-}
-
-// partReader reads the records of a run whose message IDs start with a byte
-// from low up to, but not including, high.
-type partReader struct {
-	cluster         *Cluster
-	chunks          []chunk
-	size, low, high int
-	unread          []byte
-}
-
-func (r *partReader) Close() error { return nil }
-
-func (r *partReader) Read(p []byte) (int, error) {
-	for ; len(r.unread) == 0; r.chunks = r.chunks[1:] {
-		if len(r.chunks) == 0 {
-			return 0, io.EOF
-		}
-		if next := r.chunks[0]; int(next.Last) >= r.low && int(next.First) < r.high {
-			records, err := r.cluster.readChunk(next.Sequence)
-			if err != nil {
-				return 0, err
-			}
-			r.unread = before(records, r.size, r.high)[len(before(records, r.size, r.low)):]
-		}
-	}
-	n := copy(p, r.unread)
-	r.unread = r.unread[n:]
-	return n, nil
-}
-
-func (c *Cluster) readChunk(sequence uint64) (records []byte, err error) {
-	err = c.call(func(ctx context.Context, s *streams) error {
-		// Any replica may answer, and one that is behind lacks the chunk for a moment.
-		for tries := 20; ; tries-- {
-			message, err := s.runs.GetMsg(ctx, sequence)
-			if err == nil {
-				records = message.Data
-			}
-			if !errors.Is(err, jetstream.ErrMsgNotFound) || tries == 0 || !pause(ctx, conflictPause) {
-				return err
-			}
-		}
-	})
-	return records, err
 }

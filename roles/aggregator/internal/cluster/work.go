@@ -6,9 +6,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"sync"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/nats-io/nats.go/jetstream"
 
 	"privapprox/protocol/query"
@@ -36,9 +38,20 @@ type task struct {
 	Epoch query.Epoch `json:"epoch"`
 	Cell  int         `json:"cell"`
 	Part  int         `json:"part"`
+	// Without has the proxies whose runs earlier rounds found damaged, one a round.
+	Without []peer.ID `json:"without,omitempty"`
 }
 
-func (t task) name() string     { return fmt.Sprintf("%s.%d.%d.%d", t.Query, t.Epoch, t.Cell, t.Part) }
+// outcome is a task's result: a tally, or the proxy whose run could not be read.
+type outcome struct {
+	Tally   *share.Tally `json:"tally,omitempty"`
+	Damaged peer.ID      `json:"damaged,omitempty"`
+}
+
+func (t task) name() string {
+	return fmt.Sprintf("%s.%d.%d.%d.%d", t.Query, t.Epoch, t.Cell, t.Part, len(t.Without))
+}
+
 func (t task) tallyKey() string { return "tally." + t.name() }
 
 func closingKey(id query.ID, epoch query.Epoch) string {
@@ -46,12 +59,27 @@ func closingKey(id query.ID, epoch query.Epoch) string {
 }
 
 func (d *decision) tasks() (tasks []task) {
-	for cell, parts := range d.Parts {
-		for part := range parts {
-			tasks = append(tasks, task{d.Query, d.Epoch, cell, part})
-		}
+	for cell := range d.Parts {
+		tasks = append(tasks, d.round(cell, nil)...)
 	}
 	return tasks
+}
+
+func (d *decision) round(cell int, without []peer.ID) (tasks []task) {
+	for part := range d.Parts[cell] {
+		tasks = append(tasks, task{d.Query, d.Epoch, cell, part, without})
+	}
+	return tasks
+}
+
+// leaveOut takes a damaged run out of this copy of the decision.
+func (d *decision) leaveOut(cell int, proxy peer.ID) error {
+	i := slices.IndexFunc(d.Cells[cell], func(s store.Sealer) bool { return s.ID == proxy && !s.Sealed.IsZero() })
+	if i < 0 {
+		return errors.New("a task's result does not fit its epoch")
+	}
+	d.Cells[cell][i].Sealed, d.Cells[cell][i].Damage = time.Time{}, &goneError{proxy}
+	return nil
 }
 
 // Tally implements store.Store. Every aggregator calls it for every epoch, so
@@ -65,23 +93,46 @@ func (c *Cluster) Tally(ctx context.Context, proposed *store.Closing) (*store.Cl
 		}
 		return nil, nil, cmp.Or(closed, err)
 	}
-	tallies := make([]*share.Tally, len(d.Cells))
-	for cell := range tallies {
-		tallies[cell] = new(share.Tally)
-	}
 	if mine {
 		if err := c.enqueue(d.tasks()); err != nil {
 			return nil, nil, err
 		}
 	}
-	for tasks := d.tasks(); len(tasks) > 0; tasks = tasks[1:] {
-		part, err := c.awaitTally(ctx, tasks)
-		if err != nil {
+	tallies := make([]*share.Tally, len(d.Cells))
+	for cell := range tallies {
+		if tallies[cell], err = c.tallyCell(ctx, d, cell); err != nil {
 			return nil, nil, err
 		}
-		tallies[tasks[0].Cell].Add(part)
 	}
 	return d.Closing, tallies, nil
+}
+
+// tallyCell adds up a cell's tasks. If one meets a damaged run, all are done
+// again without it, in a new round. Outcomes are written once and read in
+// order, so every aggregator leaves out the same runs.
+func (c *Cluster) tallyCell(ctx context.Context, d *decision, cell int) (*share.Tally, error) {
+	var without []peer.ID
+	sum := new(share.Tally)
+	for tasks := d.round(cell, nil); len(tasks) > 0; {
+		part, err := c.awaitOutcome(ctx, tasks)
+		if err != nil {
+			return nil, err
+		}
+		if part.Tally != nil {
+			sum.Add(part.Tally)
+			tasks = tasks[1:]
+			continue
+		}
+		if err := d.leaveOut(cell, part.Damaged); err != nil {
+			return nil, err
+		}
+		without = append(without, part.Damaged)
+		sum, tasks = new(share.Tally), d.round(cell, without)
+		if err := c.enqueue(tasks); err != nil {
+			return nil, err
+		}
+	}
+	return sum, nil
 }
 
 // decide returns the decision that stands, and whether this call made it.
@@ -94,18 +145,20 @@ func (c *Cluster) decide(proposed *store.Closing) (d *decision, mine bool, err e
 			if proxy.Sealed.IsZero() {
 				continue
 			}
-			s, err := c.sealOf(store.Run{Query: proposed.Query, Epoch: proposed.Epoch, Proxy: proxy.ID})
+			s, _, err := get[seal](c, sealKey(store.Run{Query: proposed.Query, Epoch: proposed.Epoch, Proxy: proxy.ID}))
 			if err != nil {
 				return nil, false, err
 			}
-			d.Parts[cell] = max(d.Parts[cell], s.Parts)
+			if s != nil { // or else a worker reports the run as damaged
+				d.Parts[cell] = max(d.Parts[cell], s.Parts)
+			}
 		}
 	}
 	if err := create(c, key, d); !errors.Is(err, store.ErrConflict) {
 		return d, err == nil, err
 	}
-	if d, _, err = get[decision](c, key); err == nil && (d == nil || d.Closing == nil) {
-		err = errGone
+	if d, _, err = get[decision](c, key); err == nil && (d == nil || d.Closing == nil || len(d.Parts) != len(d.Cells)) {
+		err = errors.New("the decision to close the epoch is gone or damaged")
 	}
 	return d, false, err
 }
@@ -129,20 +182,20 @@ func (c *Cluster) enqueue(tasks []task) error {
 	return nil
 }
 
-// awaitTally returns the first task's result. If that takes long, whoever was to
+// awaitOutcome returns the first task's result. If that takes long, whoever was to
 // enqueue the tasks may have died, so it does that too.
-func (c *Cluster) awaitTally(ctx context.Context, tasks []task) (tally *share.Tally, err error) {
+func (c *Cluster) awaitOutcome(ctx context.Context, tasks []task) (result *outcome, err error) {
 	for began := time.Now(); time.Since(began) < tallyTime; {
 		round, cancel := context.WithTimeout(ctx, time.Second)
 		timedOut := c.Changed.Await(round, func() bool {
-			if tally, _, err = get[share.Tally](c, tasks[0].tallyKey()); tally == nil && err == nil {
+			if result, _, err = get[outcome](c, tasks[0].tallyKey()); result == nil && err == nil {
 				err = c.stillOpen(tasks[0].Query, tasks[0].Epoch)
 			}
-			return tally != nil || err != nil
+			return result != nil || err != nil
 		})
 		cancel()
 		if timedOut == nil || ctx.Err() != nil {
-			return tally, cmp.Or(err, ctx.Err())
+			return result, cmp.Or(err, ctx.Err())
 		}
 		if err := c.enqueue(tasks); err != nil {
 			return nil, err
@@ -188,36 +241,55 @@ func (c *Cluster) take(ctx context.Context, message jetstream.Msg) {
 	}
 }
 
-// do stores a task's tally under the task's own key, unless there is one or the
+// do stores a task's outcome under the task's own key, unless there is one or the
 // epoch has closed. So a task may be delivered any number of times, however late.
 func (c *Cluster) do(t task) error {
 	d, _, err := get[decision](c, closingKey(t.Query, t.Epoch))
 	if err != nil || d == nil {
 		return err
 	}
-	if d.Closing == nil || t.Cell < 0 || t.Cell >= len(d.Parts) || d.Parts[t.Cell] < 1 || d.RecordSize < 1 {
+	if d.Closing == nil || t.Cell < 0 || t.Cell >= min(len(d.Parts), len(d.Cells)) || d.Parts[t.Cell] < 1 || d.RecordSize < 1 {
 		return errors.New("the task does not fit its epoch")
 	}
-	if tally, _, err := get[share.Tally](c, t.tallyKey()); err != nil || tally != nil {
+	if result, _, err := get[outcome](c, t.tallyKey()); err != nil || result != nil {
 		return err
+	}
+	var result outcome
+	result.Tally, err = c.join(d, t)
+	if gone, ok := errors.AsType[*goneError](err); ok {
+		result.Damaged = gone.proxy
+	} else if err != nil {
+		return err
+	}
+	defer c.announce()
+	if err := create(c, t.tallyKey(), result); !errors.Is(err, store.ErrConflict) {
+		return err
+	}
+	return nil
+}
+
+func (c *Cluster) join(d *decision, t task) (*share.Tally, error) {
+	for _, proxy := range t.Without {
+		if err := d.leaveOut(t.Cell, proxy); err != nil {
+			return nil, err
+		}
 	}
 	width := 256 / d.Parts[t.Cell]
 	tally, err := d.Join(t.Cell, func(run store.Run) (io.ReadCloser, error) {
-		s, err := c.sealOf(run)
+		s, _, err := get[seal](c, sealKey(run))
 		if err != nil {
 			return nil, err
 		}
-		return &partReader{cluster: c, chunks: s.Chunks, size: d.RecordSize, low: t.Part * width, high: (t.Part + 1) * width}, nil
+		if s == nil {
+			return nil, &goneError{run.Proxy}
+		}
+		return &partReader{cluster: c, run: run, chunks: s.Chunks, size: d.RecordSize, low: t.Part * width, high: (t.Part + 1) * width}, nil
 	})
 	if err != nil {
-		return err
+		return nil, err
 	}
 	for _, run := range tally.Runs {
 		c.joined.Add(run.Shares)
 	}
-	defer c.announce()
-	if err := create(c, t.tallyKey(), tally); !errors.Is(err, store.ErrConflict) {
-		return err
-	}
-	return nil
+	return tally, nil
 }
