@@ -96,6 +96,7 @@ const lookEvery = time.Second
 // joinCluster works on the cluster's tasks, and keeps up with its other members.
 func (a *Aggregator) joinCluster() {
 	a.group.Go(a.cluster.Work)
+	a.group.Loop(a.env.Clock.Alarm(), a.sweep)
 	a.group.Defer(a.cluster.Changed.Watch(a.closer.Wake))
 	a.group.Go(func(ctx context.Context) {
 		ticker := time.NewTicker(lookEvery)

@@ -51,3 +51,22 @@ func (a *Aggregator) prune(ctx context.Context) time.Time {
 	}
 	return now.Add(min(max(retention/10, time.Second), time.Hour))
 }
+
+// sweepEvery bounds how long a closed epoch's runs stay in a cluster that is up.
+const sweepEvery = 10 * time.Minute
+
+// sweep deletes the runs that closing left in the cluster, and returns when to look again.
+func (a *Aggregator) sweep(ctx context.Context) time.Time {
+	err := a.cluster.Sweep(func(id query.ID, epoch query.Epoch) bool {
+		l := a.byID(id)
+		if l == nil {
+			return false // the log may have it by now
+		}
+		state := a.snapshot(l)
+		return epoch < state.next || state.ended()
+	})
+	if err != nil && ctx.Err() == nil {
+		a.env.Log.Debug("cannot look for the runs of closed epochs; will try again", "reason", err)
+	}
+	return a.env.Clock.Now().Add(sweepEvery)
+}

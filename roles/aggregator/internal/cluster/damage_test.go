@@ -63,3 +63,24 @@ func TestAnEpochClosesWithoutARunThatNATSLost(t *testing.T) {
 		}
 	}
 }
+
+func TestSweepTakesWhatAClosedEpochLeftAndNothingElse(t *testing.T) {
+	c, id := openCluster(t), query.ID{7}
+	closing, runs := sealedEpoch(t, id)
+	must(t, c.Append(0, store.Document{ID: id, Query: []byte{1}, First: first}))
+	for i, proxy := range closing.Cells[0] {
+		putRun(t, c, closing, proxy, runs[i])
+	}
+	_, _, err := c.Tally(t.Context(), closing)
+	must(t, err, create(c, task{Query: id, Epoch: first - 1}.tallyKey(), outcome{}))
+	closing.Epoch++
+	putRun(t, c, closing, closing.Cells[0][0], runs[0])
+
+	must(t, c.Sweep(func(_ query.ID, epoch query.Epoch) bool { return epoch <= first }))
+	for kind, want := range map[string]int{"runs": 1, "state.seal": 1, "state.tally": 0, "state.closing": 0} {
+		left := make(map[queryEpoch]bool)
+		if must(t, c.findEpochs(kind, left)); len(left) != want || left[queryEpoch{id, first + 1}] != (want == 1) {
+			t.Errorf("%s is left for %v", kind, left)
+		}
+	}
+}
