@@ -26,8 +26,14 @@ const (
 // to look again. A query's epochs close in order.
 func (a *Aggregator) closeDue(ctx context.Context) time.Time {
 	next := a.env.Clock.Now().Add(time.Hour)
-	failure := a.readLog()
+	unread := a.readLog()
+	failure := unread
 	for _, l := range a.running() {
+		if unread != nil {
+			// The log may have a revision that devices have answered under.
+			a.endClosing(ctx, l, unread)
+			continue
+		}
 		now := a.now()
 		wait, err := a.advance(ctx, l, now)
 		if a.endClosing(ctx, l, err); err != nil {
@@ -142,6 +148,10 @@ func (a *Aggregator) closeTimeout(epoch *openEpoch) time.Duration {
 // closeEpoch joins an epoch's runs and stores its panes, which publishes every
 // window that ends with it. Another aggregator may get there first.
 func (a *Aggregator) closeEpoch(ctx context.Context, l *liveQuery, epoch *openEpoch) error {
+	// Closing the queries before this one may have outlasted an epoch.
+	if err := a.readLog(); err != nil || a.snapshot(l).entry.Latest() != epoch.entry.Latest() {
+		return err
+	}
 	began := time.Now()
 	closing, tallies, err := a.store.Tally(ctx, epoch.closing())
 	if err == nil {
