@@ -26,7 +26,9 @@ var (
 )
 
 // Store is an aggregator's state, which other aggregators may share. A write
-// is durable when it returns. It is safe for concurrent use.
+// that has returned survives a crash of any process. In a folder it survives a
+// power cut too; in a cluster, that is up to the servers' sync_interval. A Store
+// is safe for concurrent use.
 type Store interface {
 	// Documents returns the log of plans after its first so many entries.
 	Documents(after int64) ([]Document, error)
