@@ -129,7 +129,7 @@ func (a *Aggregator) nextEpoch(l *liveQuery) *openEpoch {
 		// The epoch began before the fleet did, so it has no proxies.
 		manifest = &fleet.Manifest{Shares: history.Latest().Shares, MinBatch: history.Latest().MinBatch}
 	}
-	epoch := &openEpoch{entry: l.entry, epoch: l.next, manifest: manifest, seals: make(map[peer.ID]moment)}
+	epoch := &openEpoch{entry: l.entry, epoch: l.next, manifest: manifest, seals: make(map[peer.ID]moment), passed: l.passed}
 	maps.Copy(epoch.seals, l.seals)
 	return epoch
 }

@@ -20,12 +20,15 @@ type openEpoch struct {
 	epoch    query.Epoch
 	manifest *fleet.Manifest
 	seals    map[peer.ID]moment
+	// passed has proxies that delivered a later epoch. Runs come in order, so
+	// none will come from them. A proxy can say that of itself alone.
+	passed []peer.ID
 }
 
-// missing counts the epoch's proxies that have not sealed it.
+// missing counts the proxies whose run may yet come.
 func (e *openEpoch) missing() (n int) {
 	for _, proxy := range e.manifest.Proxies {
-		if _, ok := e.seals[proxy.ID]; !ok {
+		if _, ok := e.seals[proxy.ID]; !ok && !slices.Contains(e.passed, proxy.ID) {
 			n++
 		}
 	}
@@ -33,11 +36,12 @@ func (e *openEpoch) missing() (n int) {
 }
 
 // quorum returns the running time by which k operators had sealed the epoch,
-// in every cell that has so many.
+// in every cell that has so many. A cell is also not waited for once k
+// operators have gone past the epoch without a run.
 func (e *openEpoch) quorum() (at time.Duration, reached bool) {
 	for _, cell := range e.manifest.Cells() {
 		proxies := e.manifest.Cell(cell)
-		if fleet.Operators(proxies) < e.manifest.Shares {
+		if fleet.Operators(proxies) < e.manifest.Shares || fleet.Operators(e.skippers(proxies)) >= e.manifest.Shares {
 			continue
 		}
 		first := make(map[string]time.Duration)
@@ -53,6 +57,13 @@ func (e *openEpoch) quorum() (at time.Duration, reached bool) {
 		at = max(at, slices.Sorted(maps.Values(first))[e.manifest.Shares-1])
 	}
 	return at, true
+}
+
+func (e *openEpoch) skippers(proxies []fleet.Member) []fleet.Member {
+	return slices.DeleteFunc(slices.Clone(proxies), func(proxy fleet.Member) bool {
+		_, sealed := e.seals[proxy.ID]
+		return sealed || !slices.Contains(e.passed, proxy.ID)
+	})
 }
 
 // closing proposes to close the epoch with the runs that it has.

@@ -20,6 +20,8 @@ type liveQuery struct {
 	lastAnswers int64
 	// seals has the stored runs of next, with when each arrived.
 	seals map[peer.ID]moment
+	// passed has the proxies that had delivered a later epoch when seals was read.
+	passed []peer.ID
 	// uploading has the proxies whose run is being received, and closing is
 	// set while next is being joined.
 	uploading map[peer.ID]bool

@@ -92,7 +92,7 @@ func (a *Aggregator) readNext(l *liveQuery) error {
 	}
 	a.mu.Lock()
 	if next > l.next {
-		l.next, l.lastAnswers, l.seals, l.closing = next, answers, nil, false
+		l.next, l.lastAnswers, l.seals, l.passed, l.closing = next, answers, nil, nil, false
 	}
 	a.mu.Unlock()
 	a.progress.Notify()
@@ -100,7 +100,8 @@ func (a *Aggregator) readNext(l *liveQuery) error {
 	return nil
 }
 
-// readSeals finds the runs of a query's next epoch that have not been seen yet.
+// readSeals finds the runs of a query's next epoch that have not been seen yet,
+// and the proxies that have gone on without delivering one.
 func (a *Aggregator) readSeals(l *liveQuery) error {
 	a.mu.Lock()
 	epoch := a.nextEpoch(l)
@@ -111,7 +112,19 @@ func (a *Aggregator) readSeals(l *liveQuery) error {
 			missing = append(missing, proxy.ID)
 		}
 	}
+	// Asked in the other order, a proxy could deliver this epoch and the next in
+	// between, and seem to have skipped one.
+	var passed []peer.ID
+	if !a.env.Clock.Now().Before(epoch.entry.SealAt(epoch.epoch)) {
+		var err error
+		if passed, err = a.store.Passed(l.id, epoch.epoch, missing); err != nil {
+			return err
+		}
+	}
 	stored, err := a.store.Seals(l.id, epoch.epoch, missing)
+	if err != nil {
+		return err
+	}
 	now := a.now()
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -119,9 +132,9 @@ func (a *Aggregator) readSeals(l *liveQuery) error {
 		epoch.seals[proxy] = moment{at, now.running - max(now.wall.Sub(at), 0)}
 	}
 	if l.next == epoch.epoch {
-		l.seals = epoch.seals
+		l.seals, l.passed = epoch.seals, passed
 	}
-	return err
+	return nil
 }
 
 // refresh brings every running query up to date before a caller is served. A

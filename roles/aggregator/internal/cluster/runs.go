@@ -30,9 +30,10 @@ const (
 // seal says where a run is. It is written last, so the chunks of an upload that
 // was cut short, or that lost to another, belong to no run.
 type seal struct {
-	At     time.Time `json:"at"`
-	Parts  int       `json:"parts"`
-	Chunks []chunk   `json:"chunks"`
+	Epoch  query.Epoch `json:"epoch"`
+	At     time.Time   `json:"at"`
+	Parts  int         `json:"parts"`
+	Chunks []chunk     `json:"chunks"`
 }
 
 type chunk struct {
@@ -69,7 +70,7 @@ func (c *Cluster) PutRun(run store.Run, shape store.Shape, at time.Time, records
 		return store.ErrConflict
 	}
 	size, left := shape.RecordSize, shape.Records*int64(shape.RecordSize)
-	s := seal{At: at, Parts: 1 << (bits.Len64(uint64(min(max(left/partBytes, 1), maxParts))) - 1)}
+	s := seal{Epoch: run.Epoch, At: at, Parts: 1 << (bits.Len64(uint64(min(max(left/partBytes, 1), maxParts))) - 1)}
 	width := 256 / s.Parts
 	buffer := make([]byte, min(left, int64(max(min(chunkBytes, int(c.conn.MaxPayload())-1024)/size, 1)*size)))
 	for left > 0 {
@@ -109,6 +110,20 @@ func (c *Cluster) Seals(id query.ID, epoch query.Epoch, proxies []peer.ID) (map[
 		}
 	}
 	return seals, nil
+}
+
+// Passed implements store.Store. Proxies deliver in order, so the last seal stored is the latest.
+func (c *Cluster) Passed(id query.ID, epoch query.Epoch, proxies []peer.ID) (passed []peer.ID, _ error) {
+	for _, proxy := range proxies {
+		last, _, err := get[seal](c, fmt.Sprintf("seal.%s.*.%s", id, proxy))
+		if err != nil {
+			return nil, err
+		}
+		if last != nil && last.Epoch > epoch {
+			passed = append(passed, proxy)
+		}
+	}
+	return passed, nil
 }
 
 // DeleteRuns implements store.Store. The closing goes last: while it is there,

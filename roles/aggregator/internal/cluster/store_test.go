@@ -112,6 +112,10 @@ func TestBothStoresBehaveAlike(t *testing.T) {
 				conflicts("a second run", s.PutRun(run, store.Shape{RecordSize: closing.RecordSize}, proxy.Sealed, bytes.NewReader(nil)))
 				proxies = append(proxies, proxy.ID)
 			}
+			must(t, s.PutRun(store.Run{Query: id, Epoch: first + 5, Proxy: proxies[1]}, store.Shape{RecordSize: closing.RecordSize}, time.Unix(1e9, 0), bytes.NewReader(nil)))
+			if passed, err := s.Passed(id, first, proxies); err != nil || !reflect.DeepEqual(passed, proxies[1:]) {
+				t.Errorf("%v have passed the epoch, want %v: %v", passed, proxies[1:], err)
+			}
 			decided, tallies, err := s.Tally(t.Context(), closing)
 			must(t, err)
 			closed, statuses := decided.Result(tallies)

@@ -87,6 +87,21 @@ func (s *Folder) Seals(id query.ID, epoch query.Epoch, proxies []peer.ID) (map[p
 	return seals, nil
 }
 
+// Passed implements Store.
+func (s *Folder) Passed(id query.ID, epoch query.Epoch, proxies []peer.ID) (passed []peer.ID, _ error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, proxy := range proxies {
+		for key, seals := range s.seals {
+			if _, sealed := seals[proxy]; sealed && key.query == id && key.epoch > epoch {
+				passed = append(passed, proxy)
+				break
+			}
+		}
+	}
+	return passed, nil
+}
+
 // OpenRun reads a stored run.
 func (s *Folder) OpenRun(run Run) (io.ReadCloser, error) { return os.Open(s.runPath(run)) }
 

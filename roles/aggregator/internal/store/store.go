@@ -39,6 +39,8 @@ type Store interface {
 	PutRun(run Run, shape Shape, at time.Time, records io.Reader) error
 	// Seals returns when each of these proxies' runs was stored, if it was.
 	Seals(id query.ID, epoch query.Epoch, proxies []peer.ID) (map[peer.ID]time.Time, error)
+	// Passed returns those of these proxies that have a run stored for a later epoch.
+	Passed(id query.ID, epoch query.Epoch, proxies []peer.ID) ([]peer.ID, error)
 	// Tally joins an epoch's runs, and returns a tally for each cell. The first
 	// closing proposed for an epoch stands, and is the one returned. If the
 	// epoch is closed, the error is ErrConflict.
