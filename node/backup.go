@@ -13,6 +13,7 @@ import (
 	"strings"
 
 	"privapprox/protocol"
+	"privapprox/roles/aggregator"
 	"privapprox/roles/durable"
 )
 
@@ -46,7 +47,7 @@ func Backup(ctx context.Context, dir, destination string) error {
 			err = snapshot(ctx, filepath.Join(dir, name), filepath.Join(draft, name))
 		}
 	}
-	err = errors.Join(err, copyFolder(dir, draft, "manifests"))
+	err = errors.Join(err, copyFolder(dir, draft, "manifests"), aggregator.MarkRestored(draft))
 	for _, name := range []string{configFile, nodeKeyFile, analystKeyFile, fleetKeyFile} {
 		err = errors.Join(err, copyFile(filepath.Join(dir, name), filepath.Join(draft, name)))
 	}
@@ -57,6 +58,25 @@ func Backup(ctx context.Context, dir, destination string) error {
 		return fmt.Errorf("no backup was made: %w", err)
 	}
 	return durable.SyncFolder(filepath.Dir(destination))
+}
+
+// Recover tells a stopped aggregator that its store has gone back in time, or is
+// lost. At its next start it goes on with what is left. A copy that Backup made
+// knows that already.
+func Recover(dir string) error {
+	config, err := ReadConfig(dir)
+	if err != nil {
+		return err
+	}
+	if config.Role != RoleAggregator {
+		return protocol.Invalidf("%s is for the role %s; give the aggregator's folder with --dir", dir, config.Role)
+	}
+	lock, err := lockFolder(dir)
+	if err != nil {
+		return err
+	}
+	defer lock.Close()
+	return aggregator.MarkRestored(dir)
 }
 
 // ifThere drops the error for a file that was never made, or has just been deleted.

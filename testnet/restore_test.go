@@ -1,6 +1,7 @@
 package testnet
 
 import (
+	"os"
 	"path/filepath"
 	"testing"
 	"time"
@@ -76,4 +77,34 @@ func TestAProxyThatSkipsAnEpochCannotCloseItForOthers(t *testing.T) {
 	if closed := f.closedEpochs(); closed != 3 {
 		t.Errorf("%d of 3 epochs are closed", closed)
 	}
+}
+
+func TestARestoreNeverReusesARevision(t *testing.T) {
+	t.Parallel()
+	f := newTestFleet(t, rig.Options{})
+	f.addClient(30)
+	f.submit(sharpQuery)
+	first, second := f.backUp(), f.backUp()
+
+	// Each restore signs a revision that the other copy does not have.
+	f.restore(first)
+	lost := f.status().Queries[0].Plan
+	f.run(0)
+	f.reach(1, rig.Recorded)
+	f.must(f.Aggregator.Stop())
+	f.reach(1, rig.Sent, rig.Sealed)
+	f.restore(second)
+	resumed := f.status().Queries[0].Plan
+	if lost.Revision <= f.query.Plan.Revision+1 || resumed.Revision <= lost.Revision+1 {
+		t.Fatalf("the restores signed revisions %d and %d", lost.Revision, resumed.Revision)
+	}
+	if _, err := os.Stat(filepath.Join(second, "restored.json")); err == nil {
+		t.Error("the next start would be taken for a restore too")
+	}
+	f.run(2, 3)
+	windows := f.windows(4)
+	if w := windows[1]; w.Status != estimate.StatusTooFew || w.Rejected != 30 {
+		t.Errorf("answers under the lost revision gave %+v", w)
+	}
+	expect(t, windows[3], estimate.StatusOK, 10, 10, 10)
 }

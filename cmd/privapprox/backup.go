@@ -27,3 +27,31 @@ func backupCommand() *cobra.Command {
 	}
 	return command
 }
+
+func recoverCommand() *cobra.Command {
+	command := &cobra.Command{
+		Use:   "recover",
+		Short: "Let a stopped aggregator go on from older or lost state",
+		Long: `Tells a stopped aggregator that its state is older than what the fleet has seen:
+its files were put back from a copy, or NATS has lost data. At its next start it
+goes on with what is left, and drops the runs of queries that it no longer has.
+
+A folder made by "privapprox backup" does not need this.`,
+		Example: "  privapprox recover --dir fleet",
+		Args:    cobra.NoArgs,
+	}
+	dir, asJSON := dirFlag(command), jsonFlag(command)
+	command.RunE = func(command *cobra.Command, _ []string) error {
+		if err := node.Recover(*dir); err != nil {
+			return err
+		}
+		tell(command, "The aggregator will go on with the state that is left. Start it, then see which queries to submit or stop again:")
+		suggest(command, "run --dir %s", *dir)
+		suggest(command, "query list --dir %s", *dir)
+		if *asJSON {
+			return printJSON(command.OutOrStdout(), map[string]string{"dir": *dir})
+		}
+		return nil
+	}
+	return command
+}

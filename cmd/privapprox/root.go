@@ -46,7 +46,7 @@ PRIVAPPROX_DEVICE_COLUMN. Exit codes: 0 done, 1 failed, 2 wrong usage or input.`
 	cobra.EnableCommandSorting = false
 	r.addGroup("Try it:", testnetCommand(), simulateCommand(), planCommand(), benchCommand(), paperCommand())
 	r.addGroup("Build a fleet:", append(ownerCommands(), clusterCommand())...)
-	r.addGroup("Run a node:", append(runCommands(), backupCommand())...)
+	r.addGroup("Run a node:", append(runCommands(), backupCommand(), recoverCommand())...)
 	r.addGroup("Own a device:", deviceCommands()...)
 	r.addGroup("Ask:", append(queryCommands(), dashboardCommand())...)
 	r.addGroup("Bring data:", importCommand())

@@ -108,6 +108,10 @@ func (a *Aggregator) start() (err error) {
 			a.closer.Stop()
 		}
 	}()
+	restored, err := a.restored()
+	if err != nil {
+		return err
+	}
 	if a.cluster != nil {
 		_ = a.shareSigned() // if NATS is up, a new member knows the fleet before it is called
 	}
@@ -116,6 +120,11 @@ func (a *Aggregator) start() (err error) {
 	}
 	if a.gossip, err = link.StartGossip(a.group, a.env, a.board, link.GossipOptions{Allow: a.isProxy}); err != nil {
 		return err
+	}
+	if restored {
+		if err := a.resume(a.group.Context()); err != nil {
+			return err
+		}
 	}
 	a.group.Defer(a.env.Directory.Watch(a.closer.Wake))
 	a.group.Loop(a.closer, a.closeDue)

@@ -73,6 +73,7 @@ func (e *openEpoch) closing() *store.Closing {
 		Query: q.ID, Epoch: e.epoch, Buckets: len(q.Buckets), MaxBuckets: q.MaxBuckets,
 		Shares: e.manifest.Shares, MinBatch: e.manifest.MinBatch, RecordSize: share.RecordSize(e.entry.ShareSize()),
 	}
+	c.LostRevision, c.BeforeRestore = e.entry.Unsure(e.epoch)
 	for _, p := range e.entry.Acceptable(e.epoch) {
 		c.Revisions = append(c.Revisions, store.Revision{Number: p.Revision, Mechanism: p.Mechanism, S: p.S})
 	}

@@ -49,6 +49,23 @@ func (e Entry) Acceptable(epoch query.Epoch) []*plan.Signed {
 	return nil
 }
 
+// Unsure says whether devices may have answered an epoch under a revision that
+// is lost. It needs every revision, where a gap in the numbers marks a restore.
+// lostRevision holds until a revision after the restore's own is in force, and
+// beforeRestore until that one is.
+func (e Entry) Unsure(epoch query.Epoch) (lostRevision, beforeRestore bool) {
+	for i := len(e.Plans) - 1; i > 0; i-- {
+		gap := e.Plans[i].Revision > e.Plans[i-1].Revision+1
+		if e.Plans[i].From <= epoch {
+			return gap, false
+		}
+		if gap {
+			return true, true
+		}
+	}
+	return false, false
+}
+
 // Deadlines returns an epoch's deadlines, or for an epoch outside the
 // revisions held, the newest ones.
 func (e Entry) Deadlines(epoch query.Epoch) plan.Deadlines {

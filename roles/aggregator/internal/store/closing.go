@@ -28,6 +28,10 @@ type Closing struct {
 	RecordSize int         `json:"record_size"`
 	// Revisions are those that count; the last is in force.
 	Revisions []Revision `json:"revisions"`
+	// LostRevision is set if devices may hold a revision that a restore has lost,
+	// and BeforeRestore if it may also have lost runs of this epoch.
+	LostRevision  bool `json:"lost_revision,omitempty"`
+	BeforeRestore bool `json:"before_restore,omitempty"`
 	// Cells are joined each by itself, since an answer's shares stay within one.
 	Cells [][]Sealer `json:"cells"`
 }
@@ -99,6 +103,10 @@ func (c *Closing) Result(tallies []*share.Tally) (*estimate.Epoch, []wire.ProxyS
 		return cmp.Or(cmp.Compare(x.Revision, y.Revision), cmp.Compare(x.Stratum, y.Stratum))
 	})
 	closed.ApplyMinBatch(c.MinBatch)
+	// A proxy that has restarted sends an empty run in place of one that it delivered before.
+	if c.BeforeRestore && (closed.Incomplete > 0 || closed.Answers == 0) {
+		closed.Degraded = true
+	}
 	return closed, statuses
 }
 
@@ -107,6 +115,10 @@ func (c *Closing) add(closed *estimate.Epoch, tally *share.Tally) {
 	closed.Rejected += tally.Rejected
 	closed.Incomplete += tally.Incomplete
 	closed.Lost += tally.Lost()
+	if c.LostRevision && tally.Malformed > 0 {
+		// These may be honest answers, at a rate that is no longer known.
+		closed.Degraded, closed.Lost = true, closed.Lost+tally.Malformed
+	}
 	for _, group := range tally.Groups {
 		closed.SmallestGroup = min(cmp.Or(closed.SmallestGroup, group.Answers), group.Answers)
 		i := slices.IndexFunc(closed.Panes, func(p estimate.Pane) bool { return p.Revision == group.Revision && p.Stratum == group.Stratum })

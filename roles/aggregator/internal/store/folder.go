@@ -56,8 +56,8 @@ func Open(dir string) (*Folder, error) {
 	}
 	db, err := open(filepath.Join(dir, "aggregator.db"))
 	if err != nil {
-		return nil, fmt.Errorf("cannot open the queries and results; if the file is lost, restore it from a backup, "+
-			"or delete it and %s to start with none: %w", runs, err)
+		return nil, fmt.Errorf("cannot open the queries and results; if the file is lost, restore it from a backup "+
+			`and run "privapprox recover", or delete it and %s to start with none: %w`, runs, err)
 	}
 	s := &Folder{db: db, runs: runs, seals: make(map[epochKey]map[peer.ID]time.Time)}
 	if err := errors.Join(durable.MakeFolder(runs), durable.Sweep(runs), s.findRuns()); err != nil {

@@ -1,0 +1,48 @@
+package aggregator
+
+import (
+	"context"
+	"fmt"
+	"math"
+	"path/filepath"
+
+	"privapprox/protocol/plan"
+	"privapprox/roles/internal/board"
+)
+
+// restoredFile is there from MarkRestored until the plans are signed anew.
+const restoredFile = "restored.json"
+
+// MarkRestored records that the state of the aggregator in a folder may be older
+// than what its fleet has seen. The aggregator must not be running.
+func MarkRestored(dir string) error {
+	return writeNote(filepath.Join(dir, restoredFile), struct{}{})
+}
+
+func (a *Aggregator) restored() (bool, error) {
+	return readNote(filepath.Join(a.env.Dir, restoredFile), new(struct{}))
+}
+
+// resume signs every running query's plan anew, past the revisions that the
+// store may have lost. Devices keep the first plan that they get under a
+// number, so using one twice would count answers at a rate they were not sampled at.
+//
+// The new number is the Unix time. It is ahead even of an earlier restore from
+// the same backup, since a query takes more than a second a revision.
+func (a *Aggregator) resume(ctx context.Context) error {
+	if err := a.readLog(); err != nil {
+		return fmt.Errorf("cannot resume the queries after a restore: %w", err)
+	}
+	for _, l := range a.running() {
+		err := a.revise(ctx, l, func(entry board.Entry, p *plan.Plan) bool {
+			// At least one number is skipped, since that is how Entry.Unsure knows.
+			p.Revision = max(p.Revision+1, uint32(min(max(a.env.Clock.Now().Unix(), 0), math.MaxUint32)))
+			a.env.Log.Warn("resumed a query after a restore; if it was stopped since the backup, stop it again", "query", entry.Query.Name, "revision", p.Revision)
+			return true
+		})
+		if err != nil {
+			return fmt.Errorf("cannot resume the queries after a restore: %w", err)
+		}
+	}
+	return removeNote(filepath.Join(a.env.Dir, restoredFile))
+}
