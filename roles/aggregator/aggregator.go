@@ -49,10 +49,11 @@ type Aggregator struct {
 	config Config
 	store  store.Store
 	// cluster is the store, if other aggregators may share it.
-	cluster  *cluster.Cluster
-	register *register.Register
-	group    *link.Group
-	gossip   *link.Gossip
+	cluster    *cluster.Cluster
+	continuity continuity
+	register   *register.Register
+	group      *link.Group
+	gossip     *link.Gossip
 	// board has the queries that proxies and clients should know of.
 	board  *board.Board
 	closer roles.Alarm
@@ -109,6 +110,9 @@ func (a *Aggregator) start() (err error) {
 		}
 	}()
 	restored, err := a.restored()
+	if err == nil {
+		err = a.openBookmark(restored)
+	}
 	if err != nil {
 		return err
 	}

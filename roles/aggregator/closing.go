@@ -72,11 +72,16 @@ func (a *Aggregator) advance(ctx context.Context, l *liveQuery, now moment) (tim
 	return wait, nil
 }
 
+// storeAway reports whether a failure keeps every proxy from delivering.
+func storeAway(err error) bool {
+	return errors.Is(err, store.ErrUnavailable) || errors.Is(err, errDiscontinuous)
+}
+
 // noteStore starts the time-outs afresh while the store is away, and logs its going and coming.
 func (a *Aggregator) noteStore(ctx context.Context, failure error) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	away := errors.Is(failure, store.ErrUnavailable)
+	away := storeAway(failure)
 	if away || a.storeProblem != "" {
 		a.started = a.env.Clock.Running()
 	}
@@ -189,7 +194,7 @@ func (a *Aggregator) endClosing(ctx context.Context, l *liveQuery, failure error
 	if l.closing, l.problem = false, ""; failure != nil {
 		l.problem = "cannot close an epoch: " + failure.Error()
 	}
-	if l.problem != before && failure != nil && !errors.Is(failure, store.ErrUnavailable) && ctx.Err() == nil {
+	if l.problem != before && failure != nil && !storeAway(failure) && ctx.Err() == nil {
 		a.env.Log.Error("cannot close an epoch; will try again", "query", l.entry.Query.Name, "reason", failure)
 	}
 }

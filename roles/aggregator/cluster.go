@@ -1,6 +1,7 @@
 package aggregator
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -67,7 +68,8 @@ func DeleteCluster(ctx context.Context, fleet peer.ID, config NATS) error {
 	return config.use(ctx, fleet, (*cluster.Cluster).Delete)
 }
 
-var errNoCluster = errors.New("the fleet has several aggregators, which must share a NATS cluster; set url under [aggregator.nats] in config.toml")
+var errNoCluster = errors.New("the fleet has several aggregators, which must share a NATS cluster; " +
+	`stop this one and run "privapprox cluster migrate --nats URL", which copies its queries there and sets url in config.toml`)
 
 // alone fails for an aggregator that would acknowledge runs of queries it cannot know.
 func (a *Aggregator) alone() error {
@@ -103,7 +105,7 @@ func (a *Aggregator) joinCluster() {
 		defer ticker.Stop()
 		for logged := ""; ; {
 			a.closer.Wake()
-			if err := a.shareSigned(); err != nil && !errors.Is(err, store.ErrUnavailable) && err.Error() != logged {
+			if err := a.shareSigned(); err != nil && !storeAway(err) && err.Error() != logged {
 				logged = err.Error()
 				a.env.Log.Error("cannot exchange manifests and certificates with the other aggregators", "reason", err)
 			}
@@ -130,6 +132,9 @@ const (
 func (a *Aggregator) shareSigned() error {
 	a.sharing.Lock()
 	defer a.sharing.Unlock()
+	if err := a.checkContinuity(); err != nil {
+		return err
+	}
 	read, _, badRead := a.register.Cursor(readCursor)
 	version, _, badVersion := a.register.Cursor(manifestCursor)
 	pushed, _, badPushed := a.register.Cursor(pushedCursor)
@@ -177,6 +182,10 @@ func (a *Aggregator) clusterStatus() *ClusterStatus {
 	h, err := a.cluster.Health()
 	status := &ClusterStatus{
 		Server: h.Server, Version: h.Version, Replicas: h.Replicas, Current: h.Current, RunBytes: h.RunBytes, Tasks: h.Tasks, SharesJoined: h.SharesJoined,
+	}
+	// A server that does not answer is not waited for twice.
+	if !errors.Is(err, context.DeadlineExceeded) {
+		err = cmp.Or(a.checkContinuity(), err)
 	}
 	if err != nil {
 		status.Problem = err.Error()

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"math"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -114,4 +115,50 @@ func copyCounts(from *store.Folder, to *cluster.Cluster) error {
 		}
 	}
 	return err
+}
+
+// isMigrated reports whether a cluster has the plans, closed epochs and open runs of a folder's store.
+func isMigrated(dir string, to *cluster.Cluster) (bool, error) {
+	if !store.Exists(dir) {
+		return true, nil
+	}
+	theirs, err := to.Documents(0)
+	if err != nil {
+		return false, err
+	}
+	from, err := store.Open(dir)
+	if err != nil {
+		return false, err
+	}
+	defer from.Close()
+	ours, err := from.Documents(0)
+	if err != nil || len(ours) > len(theirs) {
+		return false, err
+	}
+	for i, d := range ours {
+		if !bytes.Equal(d.Plan, theirs[i].Plan) {
+			return false, nil
+		}
+		if d.Query != nil {
+			if copied, err := hasEpochs(from, to, d.ID); err != nil || !copied {
+				return false, err
+			}
+		}
+	}
+	return true, nil
+}
+
+func hasEpochs(from *store.Folder, to *cluster.Cluster, id query.ID) (bool, error) {
+	ours, badOurs := from.Next(id)
+	lacking := query.Epoch(math.MinInt64) // the newest epoch with a run that the cluster lacks
+	badRuns := from.EachRun(id, func(run store.Run, _ time.Time, _ int64, _ io.Reader) error {
+		seals, err := to.Seals(id, run.Epoch, []peer.ID{run.Proxy})
+		if len(seals) == 0 {
+			lacking = max(lacking, run.Epoch)
+		}
+		return err
+	})
+	// Read last, since an epoch's runs go when it closes.
+	theirs, badTheirs := to.Next(id)
+	return theirs >= ours && theirs > lacking, errors.Join(badOurs, badRuns, badTheirs)
 }

@@ -20,9 +20,15 @@ import (
 func (a *Aggregator) readLog() error {
 	a.reading.Lock()
 	defer a.reading.Unlock()
+	if err := a.checkContinuity(); err != nil {
+		return err
+	}
 	documents, err := a.store.Documents(a.logLength)
 	if err != nil {
 		return err
+	}
+	if n := len(documents); n > 0 {
+		a.moveBookmark(a.logLength+int64(n), &documents[n-1])
 	}
 	for _, d := range documents {
 		if err := a.take(d); err != nil {

@@ -126,6 +126,20 @@ func (c *Cluster) Documents(after int64) ([]store.Document, error) {
 	return documents, err
 }
 
+// entryAt returns a log's entry, counted from 1. It returns nil if there is none, or no stream.
+func entryAt[Entry any](c *Cluster, name string, number int64) (*Entry, error) {
+	entry, _, err := get[Entry](c, fmt.Sprintf("%s.%d", name, number))
+	if errors.Is(err, jetstream.ErrStreamNotFound) {
+		return nil, nil
+	}
+	return entry, err
+}
+
+// Document returns an entry of the log of plans, counted from 1, or nil.
+func (c *Cluster) Document(number int64) (*store.Document, error) {
+	return entryAt[store.Document](c, "log", number)
+}
+
 // Append implements store.Store.
 func (c *Cluster) Append(length int64, d store.Document) error {
 	err := appendLog(c, "log", length, d)
@@ -144,6 +158,12 @@ func (c *Cluster) noteFirst(d store.Document) {
 // Signed is Documents for the log of manifests and certificates.
 func (c *Cluster) Signed(after int64) ([]wire.Sync, error) {
 	return readLog[wire.Sync](c, "fleet", after)
+}
+
+// HasSigned reports whether that log has an entry, counted from 1.
+func (c *Cluster) HasSigned(number int64) (bool, error) {
+	entry, err := entryAt[json.RawMessage](c, "fleet", number)
+	return entry != nil, err
 }
 
 // AppendSigned is Append for that log.

@@ -45,6 +45,14 @@ type Folder struct {
 	seals map[epochKey]map[peer.ID]time.Time // the runs in it
 }
 
+const databaseFile = "aggregator.db"
+
+// Exists reports whether a state folder may have a store.
+func Exists(dir string) bool {
+	_, err := os.Stat(filepath.Join(dir, databaseFile))
+	return !errors.Is(err, os.ErrNotExist)
+}
+
 // Open opens the store in a state folder, making it if need be.
 func Open(dir string) (*Folder, error) {
 	runs := filepath.Join(dir, "runs")
@@ -54,7 +62,7 @@ func Open(dir string) (*Folder, error) {
 	if _, err := os.Stat(runs); err == nil {
 		open = format.Open
 	}
-	db, err := open(filepath.Join(dir, "aggregator.db"))
+	db, err := open(filepath.Join(dir, databaseFile))
 	if err != nil {
 		return nil, fmt.Errorf("cannot open the queries and results; if the file is lost, restore it from a backup "+
 			`and run "privapprox recover", or delete it and %s to start with none: %w`, runs, err)
