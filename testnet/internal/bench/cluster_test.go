@@ -21,6 +21,15 @@ import (
 	"privapprox/testnet/internal/tap"
 )
 
+const clusterAnswers, clusterEpochs = 1_000_000, 5
+
+func check(b *testing.B, err error) {
+	b.Helper()
+	if err != nil {
+		b.Fatal(err)
+	}
+}
+
 // BenchmarkCluster reports the process's CPU time per answer, from when the
 // proxies hold their sealed runs until the epoch is closed, with NATS in the
 // process. "ratio" is against the single aggregator. The parts are of all shares joined.
@@ -53,6 +62,14 @@ func BenchmarkCluster(b *testing.B) {
 	}
 	measure("single", 0, 1)
 	for _, replicas := range []int{3, 1} {
+		b.Run(fmt.Sprintf("replicas=%d/jetstream alone", replicas), func(b *testing.B) {
+			for b.Loop() {
+				perAnswer := bareJetStream(b, replicas)
+				if b.ReportMetric(perAnswer, "cpu-ns/answer"); single > 0 {
+					b.ReportMetric(perAnswer/single, "ratio")
+				}
+			}
+		})
 		for aggregators := 1; aggregators <= 4; aggregators++ {
 			measure(fmt.Sprintf("replicas=%d/aggregators=%d", replicas, aggregators), replicas, aggregators)
 		}
@@ -62,17 +79,11 @@ func BenchmarkCluster(b *testing.B) {
 // closeEpochs returns the median CPU time per answer in nanoseconds, and the
 // shares that each aggregator joined as a part of those delivered.
 func closeEpochs(b *testing.B, options rig.Options) (perAnswer float64, parts []float64) {
-	const devices, epochs, buckets = 200_000, 3, 11
-	must := func(err error) {
-		b.Helper()
-		if err != nil {
-			b.Fatal(err)
-		}
-	}
+	const devices, epochs, buckets = clusterAnswers, clusterEpochs, usualBuckets
 	ctx, o := b.Context(), Options{Dir: b.TempDir(), Buckets: buckets}
 	db, path, err := newReadings(ctx, o, devicesPerGateway, 1) // only for the roster
-	must(err)
-	must(db.Close())
+	check(b, err)
+	check(b, db.Close())
 	truths := make([]mechanism.Truth, devicesPerGateway)
 	for i := range truths {
 		truths[i] = mechanism.NewTruth(i % buckets)
@@ -84,18 +95,18 @@ func closeEpochs(b *testing.B, options rig.Options) (perAnswer float64, parts []
 			return truths[:len(devices)]
 		}
 	})
-	must(err)
-	defer func() { must(f.Close()) }()
+	check(b, err)
+	defer func() { check(b, f.Close()) }()
 
 	var costs []float64
 	for epoch := f.next; epoch < f.next+epochs; epoch++ {
 		gate.shut(len(f.Proxies))
-		must(f.RunEpoch(ctx, f.query, epoch))
-		must(f.Drain(ctx, f.query.ID, epoch+1))
+		check(b, f.RunEpoch(ctx, f.query, epoch))
+		check(b, f.Drain(ctx, f.query.ID, epoch+1))
 		costs = append(costs, float64(cpuTime()-gate.openedAt)/devices)
 		var counted int64
 		for window, err := range f.Analyst.History(ctx, f.query.Name, wire.History{From: f.query.Query.Start(epoch)}) {
-			must(err)
+			check(b, err)
 			counted = window.Answers
 		}
 		if counted != devices {
@@ -104,7 +115,7 @@ func closeEpochs(b *testing.B, options rig.Options) (perAnswer float64, parts []
 	}
 	for _, m := range f.Aggregators {
 		status, err := m.Node.Aggregator.Status()
-		must(err)
+		check(b, err)
 		if status.Cluster != nil {
 			parts = append(parts, float64(status.Cluster.SharesJoined)/(devices*epochs*shares))
 		}

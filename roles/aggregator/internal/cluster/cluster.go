@@ -46,11 +46,12 @@ type Options struct {
 
 // Cluster is a store.Store.
 type Cluster struct {
-	options Options
-	conn    *nats.Conn
-	js      jetstream.JetStream
-	ctx     context.Context // ends with Close
-	cancel  context.CancelFunc
+	options   Options
+	partBytes int64
+	conn      *nats.Conn
+	js        jetstream.JetStream
+	ctx       context.Context // ends with Close
+	cancel    context.CancelFunc
 	// Changed fires when any aggregator has written something. It is a hint, and may be missed.
 	Changed signal.Signal
 
@@ -67,7 +68,7 @@ type streams struct {
 
 // Open starts connecting, and returns without waiting for a server.
 func Open(o Options) (*Cluster, error) {
-	c := &Cluster{options: o}
+	c := &Cluster{options: o, partBytes: partBytes}
 	defaults := []nats.Option{
 		nats.Name("privapprox"), nats.RetryOnFailedConnect(true), nats.MaxReconnects(-1), nats.IgnoreAuthErrorAbort(),
 		nats.ReconnectWait(500 * time.Millisecond), nats.PingInterval(5 * time.Second),

@@ -19,10 +19,10 @@ import (
 
 const (
 	// A run is cut, by the first byte of its message IDs, into a power of two of
-	// parts of at least partBytes, so that a small one is not worth many tasks.
-	partBytes = 128 << 10
+	// parts of at least partBytes, which repay the dozen calls that a task takes.
+	partBytes = 512 << 10
 	maxParts  = 64
-	// chunkBytes is well under a server's default limit of 1 MiB.
+	// chunkBytes is under a server's default limit of 1 MiB. Smaller chunks cost more a byte, and larger ones no less.
 	chunkBytes    = 512 << 10
 	conflictPause = 5 * time.Millisecond
 )
@@ -70,28 +70,28 @@ func (c *Cluster) PutRun(run store.Run, shape store.Shape, at time.Time, records
 		return store.ErrConflict
 	}
 	size, left := shape.RecordSize, shape.Records*int64(shape.RecordSize)
-	s := seal{Epoch: run.Epoch, At: at, Parts: 1 << (bits.Len64(uint64(min(max(left/partBytes, 1), maxParts))) - 1)}
+	s := seal{Epoch: run.Epoch, At: at, Parts: 1 << (bits.Len64(uint64(min(max(left/c.partBytes, 1), maxParts))) - 1)}
 	width := 256 / s.Parts
 	buffer := make([]byte, min(left, int64(max(min(chunkBytes, int(c.conn.MaxPayload())-1024)/size, 1)*size)))
-	for left > 0 {
-		read := buffer[:min(left, int64(len(buffer)))]
-		if _, err := io.ReadFull(records, read); err != nil {
+	for held := 0; left > 0 || held > 0; {
+		more := int(min(left, int64(len(buffer)-held)))
+		if _, err := io.ReadFull(records, buffer[held:held+more]); err != nil {
 			return err
 		}
-		for left -= int64(len(read)); len(read) > 0; {
-			piece := before(read, size, (int(read[0])/width+1)*width)
-			err := c.call(func(ctx context.Context, _ *streams) error {
-				ack, err := c.js.Publish(ctx, c.chunkSubject(run), piece)
-				if err == nil {
-					s.Chunks = append(s.Chunks, chunk{ack.Sequence, piece[0], piece[len(piece)-size], checksum(piece)})
-				}
-				return err
-			})
-			if err != nil {
-				return err
+		left, held = left-int64(more), held+more
+		// A chunk ends where its part does, so no two tasks read it.
+		piece := before(buffer[:held], size, (int(buffer[0])/width+1)*width)
+		err := c.call(func(ctx context.Context, _ *streams) error {
+			ack, err := c.js.Publish(ctx, c.chunkSubject(run), piece)
+			if err == nil {
+				s.Chunks = append(s.Chunks, chunk{ack.Sequence, piece[0], piece[len(piece)-size], checksum(piece)})
 			}
-			read = read[len(piece):]
+			return err
+		})
+		if err != nil {
+			return err
 		}
+		held = copy(buffer, buffer[len(piece):held])
 	}
 	defer c.announce()
 	return create(c, sealKey(run), s)

@@ -40,6 +40,7 @@ func openCluster(t *testing.T) *Cluster {
 	}
 	c, err := Open(Options{URL: nats.ClientURL(), Fleet: test.RandPeerIDFatal(t)})
 	must(t, err)
+	c.partBytes = 128 << 10
 	ctx, stop := context.WithCancel(context.Background())
 	var working sync.WaitGroup
 	working.Go(func() { c.Work(ctx) })
