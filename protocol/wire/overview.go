@@ -17,7 +17,7 @@ type FleetStatus struct {
 	// Devices is the size that a new query would be planned for.
 	Devices float64 `json:"devices"`
 	Clients float64 `json:"clients"`
-	// EpsilonPerDay is what a device expects to spend on the running queries.
+	// EpsilonPerDay is how much of a device's daily cap the running queries need.
 	EpsilonPerDay float64       `json:"epsilon_per_day"`
 	Proxies       []ProxyStatus `json:"proxies"`
 }

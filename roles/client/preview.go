@@ -183,7 +183,7 @@ func (p *Preview) noteLimits(q *query.Query, policy Policy, ledger *Ledger, devi
 		p.note("Each answer also carries the device's stratum by the label %q, without noise.", q.Strata.By)
 	}
 	if p.EpsilonPerDay > p.MaxEpsilonPerDay {
-		p.note("The daily cap pays for %.0f of a day's %.0f epochs; the device is silent in the others.", math.Floor(p.MaxEpsilonPerDay/p.Epsilon), q.EpochsPerDay())
+		p.note("The daily cap pays for %.0f of a day's %.0f epochs; the device is silent in the others.", math.Floor(p.MaxEpsilonPerDay/p.Epsilon), math.Ceil(q.EpochsPerDay()))
 	}
 	if p.EpsilonLeft < p.Epsilon {
 		p.note("Too little ε is left for an answer now.")
