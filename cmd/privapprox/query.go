@@ -49,7 +49,9 @@ func querySubmitCommand(dir *string) *cobra.Command {
 				return err
 			}
 			planned.warn(command.ErrOrStderr(), "the fleet's suggested policy", analyst.Manifest().Policy)
-			return printQueryStatus(command.OutOrStdout(), status, *asJSON, display.Submitted)
+			return printQueryStatus(command.OutOrStdout(), status, *asJSON, func(status *wire.QueryStatus) string {
+				return display.Submitted(status, *dir)
+			})
 		})
 	}
 	return command

@@ -58,7 +58,7 @@ func (n NATS) use(ctx context.Context, fleet peer.ID, f func(*cluster.Cluster) e
 	patient, cancel := context.WithTimeout(ctx, 10*time.Second)
 	defer cancel()
 	if err := c.Await(patient); err != nil {
-		return fmt.Errorf("%w; check that NATS is running, with JetStream on", err)
+		return fmt.Errorf("%w; check that NATS is running, with JetStream on, and any TLS files and credentials under [aggregator.nats] in config.toml", err)
 	}
 	return f(c)
 }

@@ -60,7 +60,7 @@ func (a *Aggregator) queryStatus(l *liveQuery) *wire.QueryStatus {
 		status.State = wire.Finished
 	case a.lacksQuorum(l, now):
 		status.State = wire.Waiting
-		status.Note = fmt.Sprintf("only %d proxies have sealed the epoch that ended at %s; it waits up to %s for more",
+		status.Note = fmt.Sprintf("too few proxies (%d) have sealed the epoch that ended at %s; it waits up to %s for more",
 			len(l.seals), q.End(l.next).Format(time.RFC3339), a.config.WaitLimit)
 	case stopped:
 		status.State = wire.Stopping

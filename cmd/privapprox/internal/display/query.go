@@ -73,11 +73,11 @@ func QueryChecked(draft *wire.QueryStatus, privacy estimate.Privacy) string {
 		Hang("Privacy  ", Meaning(draft.Epsilon)+fmt.Sprintf(" Answering every epoch for a day would spend ε = %s.", Epsilon(privacy.EpsilonPerDay)))
 }
 
-// Submitted confirms a new query.
-func Submitted(status *wire.QueryStatus) string {
+// Submitted confirms a new query, which was asked from the state folder dir.
+func Submitted(status *wire.QueryStatus, dir string) string {
 	return Query(status) + Hang("ID       ", status.ID.String()) +
 		Wrap("Submitted. The first result "+dueText(status)+". To follow it:") +
-		"  privapprox query watch " + Clean(status.Name) + "\n"
+		"  privapprox query watch " + Clean(status.Name) + " --dir " + dir + "\n"
 }
 
 // QueryStopped confirms a stop.
