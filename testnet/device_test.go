@@ -2,6 +2,7 @@ package testnet
 
 import (
 	"context"
+	"errors"
 	"math"
 	"os"
 	"path/filepath"
@@ -16,6 +17,7 @@ import (
 	"privapprox/protocol/wire"
 	"privapprox/roles"
 	"privapprox/roles/client"
+	"privapprox/roles/client/readings"
 	"privapprox/testnet/internal/rig"
 	"privapprox/testnet/internal/tap"
 )
@@ -223,6 +225,24 @@ func TestRemovingAndRestoringADeviceKeepsItsSpending(t *testing.T) {
 	expect(t, windows[1], "ok", 1, 0, 1)
 	expect(t, windows[2], "ok", 0, 1, 0)
 	c.hasSent(6, "with every device at its cap")
+}
+
+func TestARunningGatewayEnrolsDevicesFromOldRows(t *testing.T) {
+	t.Parallel()
+	f := newTestFleet(t, rig.Options{})
+	path := filepath.Join(t.TempDir(), "readings.db")
+	add := func(rows string) {
+		old := firstEpoch.Add(-5 * time.Hour).Format(time.RFC3339)
+		_, err := readings.Import(f.ctx, strings.NewReader("device,time,level\n"+strings.ReplaceAll(rows, "OLD", old)), path, readings.ImportOptions{DeviceColumn: "device"})
+		f.must(err)
+	}
+	add("a,OLD,0\n")
+	gateway, err := f.JoinClient(path, 5)
+	f.must(errors.Join(err, gateway.Start(), f.Clock.Settle(f.ctx)))
+	add("b,OLD,1\nc,OLD,2\n")
+	f.submit("lookback = '6h'" + sharpQuery)
+	f.run(0)
+	expect(t, f.windows(1)[0], "ok", 1, 1, 1)
 }
 
 func TestACopiedFolderIsNoticed(t *testing.T) {

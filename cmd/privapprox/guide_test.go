@@ -1,6 +1,7 @@
 package main
 
 import (
+	"database/sql"
 	"encoding/json"
 	"fmt"
 	"math"
@@ -59,11 +60,10 @@ func TestDeploymentGuide(t *testing.T) {
 	})
 
 	s := newShell(t)
-	s.meters("gateway.db", 200)
 	s.meters("meter.db", 1)
 	var nodes []*process
 	var last string
-	for _, block := range regexp.MustCompile("(?s)```(sh|toml)\n(.*?)```").FindAllStringSubmatch(local, -1) {
+	for _, block := range regexp.MustCompile("(?s)```(sh|bash|toml)\n(.*?)```").FindAllStringSubmatch(local, -1) {
 		if block[1] == "toml" {
 			s.write("first.toml", block[2])
 			// A person takes long enough over the steps for every node to connect.
@@ -72,6 +72,10 @@ func TestDeploymentGuide(t *testing.T) {
 			s.connected("library", 1)
 			s.connected("university", 1)
 			s.connected("club", 1)
+			continue
+		}
+		if block[1] == "bash" { // one command of several lines
+			s.run("%s", block[2])
 			continue
 		}
 		for line := range strings.Lines(block[2]) {
@@ -83,6 +87,11 @@ func TestDeploymentGuide(t *testing.T) {
 		}
 	}
 
+	db, err := sql.Open("sqlite3", s.path("gateway.db"))
+	succeed(t, err)
+	defer db.Close()
+	var truths [3]float64 // the meter's reading is in the first
+	succeed(t, db.QueryRow(`SELECT sum(kwh <= 0.5) + 1, sum(kwh > 0.5 AND kwh <= 1), sum(kwh > 1) FROM readings`).Scan(&truths[0], &truths[1], &truths[2]))
 	windows := parseWindows(t, last)
 	if len(windows) != 3 || len(nodes) != 6 {
 		t.Fatalf("got %d windows from %d nodes, want 3 from 6:\n%s", len(windows), len(nodes), last)
@@ -91,7 +100,7 @@ func TestDeploymentGuide(t *testing.T) {
 		if window.Status != estimate.StatusOK || window.Answers != 201 || window.End.Sub(window.Start) != 3*time.Second {
 			t.Fatalf("want 201 answers in each window of 3 s, got:\n%s", last)
 		}
-		for i, truth := range []float64{68, 67, 66} {
+		for i, truth := range truths {
 			// Three 95% half-widths are 5.9 standard deviations.
 			if b := window.Buckets[i]; math.Abs(b.Count-truth) > 3*b.CountError || b.CountError > 10 {
 				t.Errorf("bucket %s is %.1f ± %.1f, but the truth is %g", b.Label, b.Count, b.CountError, truth)

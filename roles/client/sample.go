@@ -49,7 +49,8 @@ func (c *Client) sample(ctx context.Context, j job, random *mechanism.Random) (s
 			return j.query.Stratum(label)
 		}
 	}
-	members, err := c.roster.members(ctx, j.policy, j.query.Start(j.epoch))
+	// Rows can arrive long after their time, so look at all that the SQL will see.
+	members, err := c.roster.members(ctx, j.policy, j.query.Start(j.epoch).Add(-j.query.Lookback.Std()))
 	if err != nil {
 		return sampled, fmt.Errorf("cannot keep the roster: %w", err)
 	}
