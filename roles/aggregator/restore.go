@@ -2,12 +2,14 @@ package aggregator
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math"
 	"path/filepath"
 
 	"privapprox/protocol/plan"
 	"privapprox/roles/internal/board"
+	"privapprox/roles/register"
 )
 
 // restoredFile is there from MarkRestored until the plans are signed anew.
@@ -16,6 +18,14 @@ const restoredFile = "restored.json"
 // MarkRestored records that the state of the aggregator in a folder may be older
 // than what its fleet has seen. The aggregator must not be running.
 func MarkRestored(dir string) error {
+	certificates, err := register.Open(dir)
+	if err != nil {
+		return err
+	}
+	// Two clients with one slot would each lose answers as duplicates of the other's.
+	if err := errors.Join(certificates.SkipSlots(spareSlots), certificates.Close()); err != nil {
+		return err
+	}
 	return writeNote(filepath.Join(dir, restoredFile), struct{}{})
 }
 

@@ -52,7 +52,8 @@ func (a *Aggregator) serveRun(_ context.Context, stream network.Stream) error {
 	return wire.Write(paced, &ack)
 }
 
-// spareSlots allows for invites that an owner on another machine has not synced.
+// spareSlots allows for invites that the register lacks: an owner on another
+// machine has not synced them, or they came after a backup.
 const spareSlots = 1 << 20
 
 // checkPlausible keeps one proxy from tying up the join with a run of more

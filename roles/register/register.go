@@ -50,11 +50,21 @@ func Open(dir string) (*Register, error) {
 // Close closes the register.
 func (r *Register) Close() error { return r.db.Close() }
 
+const firstFreeSlot = `SELECT max(
+	coalesce((SELECT max(first_slot + slots) FROM certificates), 0),
+	coalesce((SELECT cursor FROM cursors WHERE name = 'first free slot'), 0)) AS free`
+
+// SkipSlots makes Issue pass over the next n slots, which a lost copy of the register may have given out.
+func (r *Register) SkipSlots(n int64) error {
+	_, err := r.db.Exec(`REPLACE INTO cursors SELECT 'first free slot', free + ? FROM (`+firstFreeSlot+`)`, n)
+	return err
+}
+
 // Issue gives a new certificate the next free slots of the fleet, has it
 // signed, and stores it.
 func (r *Register) Issue(c *fleet.Certificate, sign func(*fleet.Certificate) (protocol.Signed, error)) (signed protocol.Signed, err error) {
 	err = sqlitefile.Transact(r.db, func(tx *sql.Tx) error {
-		if err := tx.QueryRow(`SELECT coalesce(max(first_slot + slots), 0) FROM certificates`).Scan(&c.FirstSlot); err != nil {
+		if err := tx.QueryRow(firstFreeSlot).Scan(&c.FirstSlot); err != nil {
 			return err
 		}
 		if signed, err = sign(c); err != nil {
