@@ -25,7 +25,10 @@ func (d *doctor) checkClient(ctx context.Context) {
 	source, queries := d.config.Client.Source(gateway), d.queries()
 	// To a Scope, nil columns would mean all.
 	scope := readings.Scope{Tables: policy.Tables, Columns: append([]string{}, policy.Columns...)}
-	const fix = `load readings with "privapprox import", or correct database in ` + configFile
+	fix := `load readings with "privapprox import", or correct database in ` + configFile
+	if len(source.Tables) > 0 {
+		fix = "correct database or [[client.table]] in " + configFile
+	}
 	if len(queries) == 0 {
 		if _, err := os.Stat(source.Path); err != nil {
 			d.report(Warning, "readings", err.Error(), fix)

@@ -20,7 +20,7 @@ func lockFolder(dir string) (*flock.Flock, error) {
 	lock := flock.New(filepath.Join(dir, "lock"))
 	locked, err := lock.TryLock()
 	if err == nil && !locked {
-		err = fmt.Errorf("a node is running from %s already; stop it, or give this one its own --dir", dir)
+		err = fmt.Errorf("a node is running from %s already; stop it first, or use another --dir", dir)
 	}
 	return lock, err
 }

@@ -152,7 +152,7 @@ func (c *Cluster) ready() (*streams, error) {
 		config.Name, config.Subjects = c.streamName(kind), []string{c.subject("%s.>", kind)}
 		config.Storage, config.Replicas = jetstream.FileStorage, cmp.Or(c.options.Replicas, replicas)
 		if err == nil {
-			if stream, err = c.js.Stream(ctx, config.Name); errors.Is(err, jetstream.ErrStreamNotFound) {
+			if stream, err = c.findStream(ctx, config.Name); errors.Is(err, jetstream.ErrStreamNotFound) {
 				stream, err = c.js.CreateStream(ctx, config)
 			}
 		}
@@ -172,6 +172,18 @@ func (c *Cluster) ready() (*streams, error) {
 	}
 	c.streams.Store(s)
 	return s, nil
+}
+
+// findStream asks again and again, since servers that have yet to elect a leader drop the question.
+func (c *Cluster) findStream(ctx context.Context, name string) (jetstream.Stream, error) {
+	for patience := 500 * time.Millisecond; ; patience += patience / 2 {
+		attempt, cancel := context.WithTimeout(ctx, patience)
+		stream, err := c.js.Stream(attempt, name)
+		cancel()
+		if !errors.Is(err, context.DeadlineExceeded) || ctx.Err() != nil {
+			return stream, err
+		}
+	}
 }
 
 // Await returns once the cluster can be used, or with why it could not by the end of ctx.
