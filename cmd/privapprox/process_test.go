@@ -82,9 +82,10 @@ func (s *shell) start(format string, args ...any) *process {
 		default:
 			p.signal(syscall.SIGKILL)
 			<-p.exited
-			if s.t.Failed() {
-				s.t.Log(p)
-			}
+		}
+		// A node that died by itself is often why a test waited in vain.
+		if s.t.Failed() && !p.command.ProcessState.Success() {
+			s.t.Log(p)
 		}
 	})
 	return p
