@@ -116,6 +116,7 @@ func (d *doctor) judgePeer(ctx context.Context, role string, c contact) Finding 
 // node is stood in for by a host with its key, which admits nobody.
 func (d *doctor) checkOwnAddress(ctx context.Context, members []fleet.Member) {
 	if !d.running {
+		defer holdPorts(d.dir)()
 		self, err := readIdentity(filepath.Join(d.dir, nodeKeyFile))
 		var stop func() error
 		if err == nil {

@@ -1,12 +1,14 @@
 package node
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
+	"time"
 
 	"github.com/gofrs/flock"
 
@@ -23,6 +25,17 @@ func lockFolder(dir string) (*flock.Flock, error) {
 		err = fmt.Errorf("a node is running from %s already; stop it first, or use another --dir", dir)
 	}
 	return lock, err
+}
+
+// holdPorts makes a starting node wait for a doctor that stands in on its ports.
+// It locks the key file, so that doctor adds no file to the folder. Without the
+// lock, the worst outcome is a clear error about a port in use.
+func holdPorts(dir string) (release func()) {
+	lock := flock.New(filepath.Join(dir, nodeKeyFile), flock.SetFlag(os.O_RDONLY))
+	ctx, cancel := context.WithTimeout(context.Background(), 30*time.Second)
+	defer cancel()
+	_, _ = lock.TryLockContext(ctx, 20*time.Millisecond)
+	return func() { _ = lock.Close() }
 }
 
 // stateNames is what making a node writes. None may be in the folder before.

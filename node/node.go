@@ -107,6 +107,7 @@ func (n *Node) start(dir string, options Options) (err error) {
 	if n.Aggregator != nil {
 		n.keepRenewing(options)
 	}
+	defer holdPorts(dir)()
 	if err := p2p.Listen(n.env.Host, addresses); err != nil {
 		return err
 	}

@@ -156,7 +156,6 @@ func TestClusterMistakesAreRefusedWithoutShowingAPassword(t *testing.T) {
 	s.refuses(2, "only aggregator", `privapprox fleet revoke --dir first "$(privapprox status --dir first | awk '$1 == "ID" {print $2}')"`)
 
 	second := s.node("second")
-	second.says("msg=running") // until then doctor would stand in for it, on its port
 	var shown string
 	eventually(t, func() error {
 		if shown = s.run("privapprox status --dir second; privapprox doctor --dir second 2>&1 || true"); !strings.Contains(shown, "broken: cannot use the NATS") {
