@@ -32,9 +32,9 @@ func openStore(path string) (*store, error) {
 	return &store{db: db}, nil
 }
 
-// add commits all of the rows or none. With again, those that the table has
-// already are dropped. A fault of the rows matches protocol.ErrInvalid.
-func (s *store) add(m *mapper, rows []row, again bool) (added int64, err error) {
+// write commits all that fill gives to a source's table, or none of it. With
+// again, rows that the table has already are dropped.
+func (s *store) write(m *mapper, again bool, fill func(*table.Writer) error) (added int64, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	w, err := s.db.Begin(m.table(), table.Shape{Time: true, Device: m.hasDevice})
@@ -42,48 +42,53 @@ func (s *store) add(m *mapper, rows []row, again bool) (added int64, err error) 
 		return 0, err
 	}
 	defer w.Rollback()
-	var values []driver.Value
-	for _, r := range rows {
-		clear(values)
-		for _, f := range r.fields {
-			i, err := w.Column(f.Name)
-			if errors.Is(err, protocol.ErrInvalid) {
-				return 0, &record.Error{Line: r.line, Message: err.Error()}
-			} else if err != nil {
-				return 0, err
-			}
-			if i == len(values) {
-				values = append(values, nil)
-			}
-			values[i] = f.Value
-		}
-		if err := w.Add(r.at, r.device, values); err != nil {
-			return 0, err
-		}
+	if err := fill(w); err != nil {
+		return 0, err
 	}
 	result, err := w.Commit(again)
 	return result.Added, err
+}
+
+// add writes rows. A fault of theirs matches protocol.ErrInvalid.
+func (s *store) add(m *mapper, rows []row, again bool) (added int64, err error) {
+	return s.write(m, again, func(w *table.Writer) error {
+		var values []driver.Value
+		for _, r := range rows {
+			clear(values)
+			for _, f := range r.fields {
+				i, err := w.Column(f.Name)
+				if errors.Is(err, protocol.ErrInvalid) {
+					return &record.Error{Line: r.line, Message: err.Error()}
+				} else if err != nil {
+					return err
+				}
+				if i == len(values) {
+					values = append(values, nil)
+				}
+				values[i] = f.Value
+			}
+			if err := w.Add(r.at, r.device, values); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
 }
 
 // define makes a source's table, with the columns that its mapping lists. A
 // gateway's devices share them, so one that a reading added would show in
 // every device's answer.
 func (s *store) define(m *mapper) error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	w, err := s.db.Begin(m.table(), table.Shape{Time: true, Device: m.hasDevice})
-	if err != nil {
-		return err
-	}
-	defer w.Rollback()
-	for _, name := range m.Columns {
-		if validName(name) && !reserved(name) && !strings.EqualFold(name, m.DeviceField) && !strings.EqualFold(name, m.TimeField) {
-			if _, err := w.Column(name); err != nil {
-				return err
+	_, err := s.write(m, false, func(w *table.Writer) error {
+		for _, name := range m.Columns {
+			if validName(name) && !reserved(name) && !strings.EqualFold(name, m.DeviceField) && !strings.EqualFold(name, m.TimeField) {
+				if _, err := w.Column(name); err != nil {
+					return err
+				}
 			}
 		}
-	}
-	_, err = w.Commit(false)
+		return nil
+	})
 	return err
 }
 
