@@ -13,15 +13,15 @@ import (
 )
 
 // note is a small file in the state folder, for what must outlive the store.
-type note struct {
-	Version int `json:"version"`
-	Value   any `json:"value"`
+type note[Value any] struct {
+	Version int   `json:"version"`
+	Value   Value `json:"value"`
 }
 
 const noteVersion = 1
 
-func writeNote(path string, value any) error {
-	data, err := json.Marshal(note{noteVersion, value})
+func writeNote[Value any](path string, value Value) error {
+	data, err := json.Marshal(note[Value]{noteVersion, value})
 	if err != nil {
 		return err
 	}
@@ -29,14 +29,14 @@ func writeNote(path string, value any) error {
 }
 
 // readNote leaves value as it is if there is no such file.
-func readNote(path string, value any) (found bool, err error) {
+func readNote[Value any](path string, value *Value) (found bool, err error) {
 	data, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return false, nil
 	} else if err != nil {
 		return false, err
 	}
-	n := note{Value: value}
+	n := note[*Value]{Value: value}
 	damage := json.Unmarshal(data, &n)
 	if err := protocol.CheckVersion(path, n.Version, noteVersion); err != nil {
 		return false, err
