@@ -64,12 +64,18 @@ func TestAdmissionLeavesHeadroomForSampling(t *testing.T) {
 	}
 }
 
-func TestFeedbackLeavesHeadroomForSampling(t *testing.T) {
-	t.Parallel()
+// overestimatedFleet has far fewer devices than slots, so feedback wants to sample more.
+func overestimatedFleet(t *testing.T) *testFleet {
 	f := cappedFleet(t, 30, rig.Options{MinBatch: 30})
 	f.addClient(300)
 	_, err := f.JoinClient(f.levels(1), 5000) // planned for, and never started
 	f.must(err)
+	return f
+}
+
+func TestFeedbackLeavesHeadroomForSampling(t *testing.T) {
+	t.Parallel()
+	f := overestimatedFleet(t)
 	f.submit(targetQuery)
 	f.run(0, 1)
 	f.windows(2)
@@ -131,10 +137,7 @@ func TestAQueryThatNobodyAnsweredCostsNothing(t *testing.T) {
 
 func TestFeedbackCountsAnEndedQuery(t *testing.T) {
 	t.Parallel()
-	f := cappedFleet(t, 30, rig.Options{MinBatch: 30})
-	f.addClient(300)
-	_, err := f.JoinClient(f.levels(1), 5000) // planned for, and never started
-	f.must(err)
+	f := overestimatedFleet(t)
 	f.submit(costing("every = '1h'\nduration = '1h'", "epsilon = 8"))
 	f.run(0)
 	f.windows(1)
