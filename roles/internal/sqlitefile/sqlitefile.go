@@ -8,8 +8,9 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"time"
 
-	_ "github.com/mattn/go-sqlite3" // registers the driver
+	"github.com/mattn/go-sqlite3"
 
 	"privapprox/protocol"
 )
@@ -51,10 +52,15 @@ func (f Format) open(path string, mayBeEmpty bool) (*sql.DB, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := Transact(db, func(tx *sql.Tx) error { return f.migrate(tx, mayBeEmpty) }); err != nil {
-		return nil, errors.Join(fmt.Errorf("%s: %w", path, err), db.Close())
+	// Of two processes that switch a new file to WAL at once, SQLite refuses one without waiting.
+	for began := time.Now(); ; time.Sleep(10 * time.Millisecond) {
+		if err = Transact(db, func(tx *sql.Tx) error { return f.migrate(tx, mayBeEmpty) }); err == nil {
+			return db, nil
+		}
+		if refusal, _ := errors.AsType[sqlite3.Error](err); refusal.Code != sqlite3.ErrBusy || time.Since(began) > 5*time.Second {
+			return nil, errors.Join(fmt.Errorf("%s: %w", path, err), db.Close())
+		}
 	}
-	return db, nil
 }
 
 func (f Format) migrate(tx *sql.Tx, mayBeEmpty bool) error {

@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 )
 
@@ -62,5 +63,28 @@ func TestTransactRollsBack(t *testing.T) {
 	})
 	if !errors.Is(err, cause) || Each(db, func(*sql.Rows) error { rows++; return nil }, `SELECT a FROM t`) != nil || rows != 1 {
 		t.Errorf("%d rows after %v", rows, err)
+	}
+}
+
+// An aggregator's first start and an invite can both make the register.
+func TestSeveralCanCreateOneFileAtOnce(t *testing.T) {
+	for range 50 {
+		path := filepath.Join(t.TempDir(), "new.db")
+		var creating sync.WaitGroup
+		for range 3 {
+			creating.Go(func() {
+				db, err := first.Create(path)
+				if err == nil {
+					err = db.Close()
+				}
+				if err != nil {
+					t.Error(err)
+				}
+			})
+		}
+		creating.Wait()
+		if rows := number(t, first.Open, path, `SELECT count(*) FROM t`); rows != 1 {
+			t.Fatalf("the file was set up %d times", rows)
+		}
 	}
 }
