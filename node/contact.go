@@ -2,7 +2,6 @@ package node
 
 import (
 	"context"
-	"os"
 	"path/filepath"
 	"slices"
 	"sync"
@@ -10,6 +9,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/network"
 
+	"privapprox/internal/smallfile"
 	"privapprox/node/internal/p2p"
 	"privapprox/protocol"
 	"privapprox/protocol/fleet"
@@ -94,7 +94,7 @@ func (c *contact) call(ctx context.Context, env roles.Env, request *wire.CatchUp
 }
 
 func readCertificate(dir string, history *fleet.History) (protocol.Signed, *fleet.Certificate, error) {
-	signed, err := os.ReadFile(filepath.Join(dir, "certificate"))
+	signed, err := smallfile.Read(filepath.Join(dir, "certificate"))
 	if err != nil {
 		return nil, nil, err
 	}

@@ -7,11 +7,11 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"privapprox/internal/smallfile"
 	"privapprox/protocol"
 	"privapprox/roles/durable"
 )
@@ -62,7 +62,7 @@ func (i identity) write(path string) error {
 }
 
 func readIdentity(path string) (identity, error) {
-	data, err := os.ReadFile(path)
+	data, err := smallfile.Read(path)
 	if err != nil {
 		return identity{}, err
 	}

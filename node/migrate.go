@@ -2,10 +2,10 @@ package node
 
 import (
 	"context"
-	"os"
 	"path/filepath"
 	"regexp"
 
+	"privapprox/internal/smallfile"
 	"privapprox/protocol"
 	"privapprox/roles"
 	"privapprox/roles/aggregator"
@@ -42,7 +42,7 @@ func Migrate(ctx context.Context, dir, url string) (Migrated, error) {
 	}
 	defer lock.Close()
 	path := filepath.Join(dir, configFile)
-	text, err := os.ReadFile(path)
+	text, err := smallfile.Read(path)
 	if err == nil && config.Aggregator.NATS.URL == "" {
 		text, err = withNATSURL(path, text, url)
 	}

@@ -11,6 +11,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"privapprox/internal/smallfile"
 	"privapprox/protocol"
 	"privapprox/protocol/fleet"
 	"privapprox/roles/durable"
@@ -134,7 +135,7 @@ func (d *Directory) readNewer(history *fleet.History) (*fleet.History, error) {
 			continue
 		}
 		path := filepath.Join(d.folder, file.Name())
-		signed, err := os.ReadFile(path)
+		signed, err := smallfile.Read(path)
 		if err != nil {
 			return history, err
 		}

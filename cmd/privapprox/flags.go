@@ -12,6 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"privapprox/internal/smallfile"
 	"privapprox/node"
 	"privapprox/protocol"
 	"privapprox/protocol/query"
@@ -62,7 +63,7 @@ func dataFlags(command *cobra.Command, data *testnet.Data) {
 
 // readQuery reads a query file, and checks its SQL as far as that needs no data.
 func readQuery(path string) (*query.Query, error) {
-	data, err := os.ReadFile(path)
+	data, err := smallfile.Read(path)
 	if err != nil {
 		return nil, protocol.Invalidf("cannot read the query: %w", err)
 	}

@@ -3,13 +3,13 @@ package client
 import (
 	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
 	"sync"
 	"sync/atomic"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"privapprox/internal/smallfile"
 	"privapprox/protocol"
 	"privapprox/protocol/fleet"
 	"privapprox/roles/durable"
@@ -31,7 +31,7 @@ type signedCertificate struct {
 
 func openCertificate(dir string, history *fleet.History, self peer.ID) (*certificate, error) {
 	c := &certificate{path: filepath.Join(dir, certificateFile)}
-	signed, err := os.ReadFile(c.path)
+	signed, err := smallfile.Read(c.path)
 	if err != nil {
 		return nil, err
 	}
