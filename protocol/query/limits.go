@@ -21,6 +21,8 @@ const (
 	// Sizes of compiled regular expressions, which bound a device's work per character.
 	maxProgram     = 1000
 	maxAllPrograms = 20_000
+	// maxParseCost is for all of them together, in the unit of pattern.ParseCost.
+	maxParseCost = 5_000_000
 
 	day             = protocol.Duration(24 * time.Hour)
 	minEvery        = protocol.Duration(time.Second)

@@ -12,6 +12,8 @@ import (
 	"strconv"
 	"strings"
 	"unicode/utf8"
+
+	"privapprox/internal/pattern"
 )
 
 // Matcher finds the first of a query's buckets that a value falls in. It is
@@ -21,13 +23,14 @@ type Matcher struct {
 	// the time that a long text takes replaces it before use.
 	Search func(re *regexp.Regexp, text string) bool
 
-	intervals []interval     // disjoint, ascending
-	equal     map[string]int // bucket by text
-	patterns  []pattern      // in bucket order
-	programs  int            // total size of the patterns
+	intervals []interval      // disjoint, ascending
+	equal     map[string]int  // bucket by text
+	patterns  []patternBucket // in bucket order
+	programs  int             // total size of the patterns
+	parseCost int             // of all the patterns
 }
 
-type pattern struct {
+type patternBucket struct {
 	*regexp.Regexp
 	bucket int
 }
@@ -94,6 +97,9 @@ func (m *Matcher) addPattern(bucket int, rest string) error {
 	if !closed {
 		return errors.New(`does not end in "/"; write a regular expression as "/^err/", or "/(?i)^err/" to ignore case`)
 	}
+	if m.parseCost += pattern.ParseCost(source); m.parseCost > maxParseCost {
+		return errors.New(`makes the query's regular expressions too slow to compile; use narrower ranges under (?i), or fewer classes such as \pL`)
+	}
 	size, err := programSize(source)
 	if err != nil {
 		return fmt.Errorf("is not a regular expression in RE2 syntax: %q", strings.TrimPrefix(err.Error(), "error parsing regexp: "))
@@ -108,7 +114,7 @@ func (m *Matcher) addPattern(bucket int, rest string) error {
 	if err != nil {
 		return err
 	}
-	m.patterns = append(m.patterns, pattern{compiled, bucket})
+	m.patterns = append(m.patterns, patternBucket{compiled, bucket})
 	return nil
 }
 

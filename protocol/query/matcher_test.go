@@ -3,6 +3,8 @@ package query
 import (
 	"fmt"
 	"math"
+	"slices"
+	"strings"
 	"testing"
 )
 
@@ -109,5 +111,19 @@ func BenchmarkMatcherNumber(b *testing.B) {
 				m.Number(float64(i % n))
 			}
 		})
+	}
+}
+
+func TestPatternsThatAreSlowToCompileAreRefused(t *testing.T) {
+	wide := "/(?i)[" + strings.Repeat("B-\U0001e942", 41) + "]/"
+	classes := "/[" + strings.Repeat(`\p{Yi}`, 40) + "]/"
+	for _, matches := range [][]string{{wide}, slices.Repeat([]string{classes}, 40)} {
+		if _, err := matcherOf(matches...); err == nil || !strings.Contains(err.Error(), "too slow to compile") {
+			t.Errorf("%.20s: %v", matches[0], err)
+		}
+	}
+	ordinary := append(slices.Repeat([]string{`/(?i)^e-[а-я0-9]/`}, maxBuckets-2), `/(?i)[a-z一-龥]/`, `/\pL+/`)
+	if _, err := matcherOf(ordinary...); err != nil {
+		t.Error(err)
 	}
 }

@@ -71,7 +71,8 @@ func (f *File) Errorf(key, format string, args ...any) error {
 // written as plain text if its struct has a field tagged `toml:"key,shorthand"`.
 // The top-level key version belongs to Decode, and must be 1 if present.
 //
-// data is UTF-8 or UTF-16 with any line ending, and at most 1 MiB.
+// data is UTF-8 or UTF-16 with any line ending, and at most 1 MiB, with at most
+// 8,000 keys and 100,000 list items.
 func Decode[T any](name string, data []byte, into *T) (*File, error) {
 	f := &File{name: name}
 	if len(data) > maxBytes {
@@ -79,6 +80,9 @@ func Decode[T any](name string, data []byte, into *T) (*File, error) {
 	}
 	text, err := f.normalize(data)
 	if err != nil {
+		return nil, err
+	}
+	if err := f.checkSize(text); err != nil {
 		return nil, err
 	}
 	document := map[string]any{}

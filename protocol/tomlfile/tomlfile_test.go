@@ -3,6 +3,7 @@ package tomlfile
 import (
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"reflect"
 	"strings"
 	"testing"
@@ -149,4 +150,26 @@ func FuzzDecode(f *testing.F) {
 			t.Errorf("an error without a place: %v", err)
 		}
 	})
+}
+
+func TestASlowDocumentIsRefusedBeforeItIsDecoded(t *testing.T) {
+	numbered := func(format string, n int) string {
+		var text strings.Builder
+		for i := range n {
+			fmt.Fprintf(&text, format, i)
+		}
+		return text.String()
+	}
+	for text, want := range map[string]string{
+		"[labels]\n" + numbered("k%d = ''\n", maxKeys):              "f:8001: there are more than 8000 keys",
+		numbered("[t%d]\n", maxKeys+1):                              "f:8001: there are more than 8000 keys",
+		"\nlabels = {" + numbered("k%d = '',", maxKeys) + "z = ''}": "f:2: there are more than 8000 keys",
+		strings.Repeat("a.", maxKeys) + "a = 1":                     "f:1: there are more than 8000 keys",
+		"table = [[" + strings.Repeat("1,", maxItems) + "]]":        "f:1: the lists have more than 100000 items",
+		strings.Repeat("a", maxNameBytes+1) + " = 1":                "f:1: a key is longer than 1024 bytes",
+	} {
+		if _, err := Decode("f", []byte(text), new(settings)); !errors.Is(err, protocol.ErrInvalid) || !strings.HasPrefix(err.Error(), want) {
+			t.Errorf("%.30q: %.200v, want %s", text, err, want)
+		}
+	}
 }
