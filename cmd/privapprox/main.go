@@ -9,6 +9,7 @@ import (
 	"os/signal"
 	"syscall"
 
+	"privapprox/cmd/privapprox/internal/display"
 	"privapprox/protocol"
 )
 
@@ -31,6 +32,8 @@ func run() int {
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
 
 	root := newRoot()
+	root.SetOut(display.NewOutput(os.Stdout))
+	root.SetErr(display.NewOutput(os.Stderr))
 	command, err := root.ExecuteContextC(ctx)
 	switch {
 	case err == nil, errors.Is(err, syscall.EPIPE):
@@ -40,7 +43,7 @@ func run() int {
 	case !root.started:
 		err = protocol.Invalidf("%w\nSee %q.", err, command.CommandPath()+" --help")
 	}
-	fmt.Fprintln(os.Stderr, "privapprox:", err)
+	fmt.Fprintln(root.ErrOrStderr(), "privapprox:", err)
 	if errors.Is(err, protocol.ErrInvalid) {
 		return exitInvalid
 	}

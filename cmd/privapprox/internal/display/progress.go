@@ -25,6 +25,9 @@ const quietProgress = 5 * time.Second
 
 // NewProgress returns a progress line on w.
 func NewProgress(w io.Writer) *Progress {
+	if output, ok := w.(Output); ok {
+		w = output.file // redrawing takes an escape, so Show cleans the text
+	}
 	return &Progress{w: w, terminal: IsTerminal(w) && os.Getenv("TERM") != "dumb"}
 }
 
@@ -36,6 +39,7 @@ func IsTerminal[Stream any](stream Stream) bool {
 
 // Show replaces the line.
 func (p *Progress) Show(text string) {
+	text = Clean(text)
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.terminal {
