@@ -99,7 +99,11 @@ func (m *importer) detectFormat() error {
 		return err
 	}
 	m.report.Format, m.report.Separator = "csv", string(rune(m.layout.Separator))
-	for _, name := range m.layout.Names {
+	for i, name := range m.layout.Names {
+		if len(name) > record.MaxName {
+			message := fmt.Sprintf("the name of column %d is longer than %d bytes, which is the limit; shorten it", i+1, record.MaxName)
+			return &record.Error{Line: m.layout.NamesLine, Message: message}
+		}
 		m.addColumn(name)
 	}
 	return m.chooseColumns(m.layout.NamesLine, m.layout.First)
@@ -157,6 +161,9 @@ func (m *importer) identify(row *importRow) (fault string) {
 	if m.device >= 0 {
 		if row.device = row.cell(m.device).String(); row.device == "" {
 			return "the device is empty; every row must name its device"
+		}
+		if len(row.device) > record.MaxName {
+			return fmt.Sprintf("the device is longer than %d bytes, which is the limit; check --device-column", record.MaxName)
 		}
 	}
 	if m.NoTime {

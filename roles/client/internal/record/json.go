@@ -156,8 +156,8 @@ func (j *JSON) flatten(decoder *json.Decoder, name string) error {
 				}
 				child, _ = token.(string)
 			}
-			if len(name)+len(child) > MaxLine/MaxFields {
-				return &Error{j.record.Line, fmt.Sprintf("a field's name is longer than %d bytes, which is the limit", MaxLine/MaxFields)}
+			if len(name)+len(child) > MaxName {
+				return nameTooLong(j.record.Line)
 			}
 			if err := j.flatten(decoder, name+child); err != nil {
 				return err

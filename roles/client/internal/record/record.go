@@ -13,7 +13,8 @@ import (
 const (
 	MaxLine   = 1 << 20 // bytes
 	MaxFields = 1000
-	MaxDepth  = 16 // of objects and arrays inside each other
+	MaxName   = 1024 // bytes in the name of a field or a device
+	MaxDepth  = 16   // of objects and arrays inside each other
 )
 
 // Field is a named value: nil, an int64, a float64 or a string. True is 1.
@@ -33,6 +34,9 @@ func (r *Record) add(name string, value driver.Value) error {
 	if len(r.Fields) == MaxFields {
 		return &Error{r.Line, fmt.Sprintf("a record has more than %d fields, which is the limit", MaxFields)}
 	}
+	if len(name) > MaxName {
+		return nameTooLong(r.Line)
+	}
 	r.Fields = append(r.Fields, Field{name, value})
 	return nil
 }
@@ -51,6 +55,10 @@ func (e *Error) Is(target error) bool { return target == protocol.ErrInvalid }
 
 func tooLong(line int64) error {
 	return &Error{line, fmt.Sprintf("a record is longer than %d bytes, which is the limit", MaxLine)}
+}
+
+func nameTooLong(line int64) error {
+	return &Error{line, fmt.Sprintf("a field's name is longer than %d bytes, which is the limit", MaxName)}
 }
 
 func truth(is bool) driver.Value {

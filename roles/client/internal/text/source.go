@@ -91,14 +91,15 @@ func (s *Source) Open() (_ io.Reader, err error) {
 	if s.rest != nil {
 		raw = io.MultiReader(raw, s.rest)
 	}
-	in := bufio.NewReaderSize(raw, inMemory)
+	packed := &counter{Reader: raw}
+	in := bufio.NewReaderSize(packed, inMemory)
 	head, _ := in.Peek(512) // a failure comes again with the first read
 	if s.Gzip = bytes.HasPrefix(head, []byte{0x1f, 0x8b}); s.Gzip {
 		unzipped, err := gzip.NewReader(in)
 		if err != nil {
 			return nil, damaged(err)
 		}
-		in = bufio.NewReaderSize(gzipReader{unzipped}, inMemory)
+		in = bufio.NewReaderSize(&expansion{packed, counter{Reader: gzipReader{unzipped}}}, inMemory)
 		head, _ = in.Peek(512)
 	}
 	if bytes.HasPrefix(head, []byte("PK\x03\x04")) {
