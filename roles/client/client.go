@@ -105,7 +105,7 @@ func Start(env roles.Env, config Config) (*Client, error) {
 	slots := c.certificate.get().Slots
 	c.source = config.Source(slots > 1)
 	c.roster = &roster{env: env, state: c.state, source: c.source, slots: slots}
-	if c.live, err = live.Start(env, config.live(slots > 1)); err != nil {
+	if c.live, err = live.Start(env, config.live(env.Dir, slots > 1)); err != nil {
 		return nil, errors.Join(err, c.state.Close())
 	}
 	c.group = link.NewGroup(env)

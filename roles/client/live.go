@@ -1,6 +1,8 @@
 package client
 
 import (
+	"time"
+
 	"privapprox/protocol/tomlfile"
 	"privapprox/roles/client/internal/live"
 )
@@ -18,8 +20,14 @@ type (
 	SourceStatus = live.Status
 )
 
-func (c Config) live(gateway bool) live.Config {
-	return live.Config{Database: c.Database, Gateway: gateway, MQTT: c.MQTT, HTTP: c.HTTP, Retention: c.Retention.Std()}
+func (c Config) live(dir string, gateway bool) live.Config {
+	return live.Config{
+		Database: c.Database, Gateway: gateway, MQTT: c.MQTT, HTTP: c.HTTP, Retention: c.Retention.Std(),
+		LastPaused: func() (time.Time, error) {
+			p, err := readPauses(dir)
+			return p.lastInstant(), err
+		},
+	}
 }
 
 // CheckLive reports the first mistake in the live sources, at its line in the
@@ -28,7 +36,7 @@ func (c Config) CheckLive(file *tomlfile.File) error {
 	if file.Has("client.retention") && c.Retention <= 0 {
 		return file.Errorf("client.retention", `client.retention would keep nothing; write a duration such as "30d"`)
 	}
-	if bad := c.live(false).Check(); bad != nil {
+	if bad := c.live("", false).Check(); bad != nil {
 		return file.Errorf("client."+bad.Key, "%s", bad.Message)
 	}
 	return nil

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"privapprox/protocol"
@@ -105,6 +106,17 @@ func (p pauses) write(dir string) error {
 }
 
 func (p pauses) active() bool { return len(p.Spans) > 0 && p.Spans[len(p.Spans)-1].Until.IsZero() }
+
+// lastInstant returns the last millisecond of the latest pause that has ended,
+// or zero. permit refuses every span of time that holds it.
+func (p pauses) lastInstant() time.Time {
+	for _, span := range slices.Backward(p.Spans) {
+		if span.Until.After(span.From) {
+			return span.Until.Add(-1).Truncate(time.Millisecond)
+		}
+	}
+	return time.Time{}
+}
 
 // permit returns why the rows of [from, until) may not be answered for, or nil.
 func (p pauses) permit(from, until time.Time) error {

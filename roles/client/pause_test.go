@@ -35,6 +35,24 @@ func TestAPauseCoversItsTimeThoughTheClockWasSetBack(t *testing.T) {
 	}
 }
 
+func TestHeldReadingsAreDatedWhereNoEpochReadsThem(t *testing.T) {
+	noon := time.Date(2026, time.March, 1, 12, 0, 0, 0, time.UTC)
+	for _, length := range []time.Duration{time.Microsecond, time.Hour, time.Hour + time.Microsecond, -time.Hour} {
+		dir := t.TempDir()
+		err := errors.Join(Pause(dir, noon), Resume(dir, noon.Add(length)))
+		p, unreadable := readPauses(dir)
+		// A pause that still lasts must not hide the one before it.
+		err = errors.Join(err, unreadable, Pause(dir, noon.Add(5*time.Hour)))
+		last, unreadable := Config{}.live(dir, false).LastPaused()
+		if err != nil || unreadable != nil {
+			t.Fatal(err, unreadable)
+		}
+		if got := p.permit(last, last.Add(time.Millisecond)); !errors.Is(got, errPausedRows) {
+			t.Errorf("after a pause of %s, rows of %s may be answered", length, last)
+		}
+	}
+}
+
 func FuzzParsePauses(f *testing.F) {
 	f.Add([]byte(`{"version":1,"pauses":[{"from":"2026-03-01T12:00:00Z"}]}`))
 	f.Fuzz(func(t *testing.T, data []byte) {

@@ -38,7 +38,7 @@ func (f Format) Create(path string) (*sql.DB, error) {
 }
 
 // Open opens an existing file and brings it up to the newest version. A commit
-// is on disk when it returns, and deleted rows are overwritten.
+// is on disk when it returns, and deleted rows are overwritten by the next Scrub.
 func (f Format) Open(path string) (*sql.DB, error) { return f.open(path, false) }
 
 func (f Format) open(path string, mayBeEmpty bool) (*sql.DB, error) {
@@ -84,6 +84,19 @@ func (f Format) migrate(tx *sql.Tx, mayBeEmpty bool) error {
 		}
 	}
 	return nil
+}
+
+// ErrStillRead says that the write-ahead log could not be emptied.
+var ErrStillRead = errors.New("deleted rows are still in the -wal file, since another program keeps reading the database; close it")
+
+// Scrub empties the write-ahead log, which keeps copies of deleted rows.
+func Scrub(db *sql.DB) error {
+	var busy, frames, copied int
+	err := db.QueryRow(`PRAGMA wal_checkpoint(TRUNCATE)`).Scan(&busy, &frames, &copied)
+	if err == nil && busy != 0 {
+		return ErrStillRead
+	}
+	return err
 }
 
 // Transact runs f in a transaction, and commits if it returns nil.

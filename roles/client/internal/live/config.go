@@ -68,6 +68,8 @@ type Config struct {
 	HTTP    *HTTP
 	// Retention defaults to 30 days.
 	Retention time.Duration
+	// LastPaused returns the last instant of the latest pause that has ended, or zero. MQTT needs it.
+	LastPaused func() (time.Time, error)
 }
 
 // Mistake is a fault in a Config, at a key such as "mqtt[0].broker".

@@ -20,6 +20,7 @@ const (
 // delivery is a message from a broker.
 type delivery struct {
 	paho.Message
+	// arrived dates a reading that has no time of its own.
 	arrived time.Time
 	// again is set if it has come before, and arrived is then the first time.
 	again bool
@@ -28,7 +29,8 @@ type delivery struct {
 
 // consume stores and acknowledges messages, those that wait in one commit. If
 // it cannot store them it fails, and the broker keeps them for the next connection.
-func (s *subscriber) consume(ctx context.Context, queue chan *delivery) error {
+func (s *subscriber) consume(ctx context.Context, in *inbox) error {
+	queue := in.queue
 	for ctx.Err() == nil || len(queue) > 0 {
 		var batch []*delivery
 		select {
@@ -45,6 +47,7 @@ func (s *subscriber) consume(ctx context.Context, queue chan *delivery) error {
 		for _, d := range batch {
 			d.Ack()
 		}
+		in.acknowledged.Add(int64(len(batch)))
 	}
 	return nil
 }
@@ -54,6 +57,9 @@ func (s *subscriber) take(batch []*delivery) error {
 		// A broker sets the flag only on the copy that it kept for new subscribers.
 		return d.Retained() || !slices.ContainsFunc(s.config.Topics, func(filter string) bool { return overlap(filter, d.Topic()) })
 	})
+	if err := s.backdate(batch); err != nil {
+		return err
+	}
 	if err := s.receipts.note(s.session(), batch); err != nil {
 		return err
 	}
@@ -82,7 +88,10 @@ func (s *subscriber) decode(d *delivery) ([]row, error) {
 	if max(s.config.DeviceLevel, s.config.ValueLevel) >= len(topic) {
 		return nil, errors.New("a topic has fewer levels than device_level or value_level; narrow topics")
 	}
-	return s.mapper.rows(d.Payload(), envelope{arrived: d.arrived, device: topic[s.config.DeviceLevel], column: topic[s.config.ValueLevel]})
+	return s.mapper.rows(d.Payload(), envelope{
+		arrived: d.arrived, since: s.env.Clock.Now().Sub(d.arrived),
+		device: topic[s.config.DeviceLevel], column: topic[s.config.ValueLevel],
+	})
 }
 
 // commit refuses a message that does not fit the table, and keeps the others.

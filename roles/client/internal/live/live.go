@@ -9,11 +9,11 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"os"
 	"path/filepath"
 	"strings"
 	"time"
 
+	"privapprox/internal/smallfile"
 	"privapprox/protocol"
 	"privapprox/roles"
 	"privapprox/roles/internal/link"
@@ -66,7 +66,7 @@ func (s *Sources) start(config Config) (err error) {
 		alike[key]++
 		id := sha256.Sum256(fmt.Appendf(nil, "privapprox mqtt %s %s %d", s.env.Host.ID(), key, alike[key]))
 		m.ClientID = cmp.Or(m.ClientID, fmt.Sprintf("privapprox%x", id[:6]))
-		if err := s.startMQTT(m); err != nil {
+		if err := s.startMQTT(m, config.LastPaused); err != nil {
 			return fmt.Errorf("%s: %w", m.Broker, err)
 		}
 	}
@@ -102,13 +102,13 @@ func (s *Sources) newSource(mapping Mapping, deviceInTopic bool) (*source, error
 	return added, nil
 }
 
-func (s *Sources) startMQTT(config MQTT) error {
+func (s *Sources) startMQTT(config MQTT, lastPaused func() (time.Time, error)) error {
 	source, err := s.newSource(config.Mapping, config.DeviceLevel > 0)
 	if err != nil {
 		return err
 	}
 	source.status.Name, source.status.Problem = config.Broker, "still connecting"
-	subscriber := &subscriber{source: source, config: config, receipts: s.receipts}
+	subscriber := &subscriber{source: source, config: config, receipts: s.receipts, lastPaused: lastPaused}
 	if err := subscriber.readCredentials(); err != nil {
 		return err
 	}
@@ -180,7 +180,7 @@ func secret(dir, key, path, literal string) (string, error) {
 	if path == "" {
 		return literal, nil
 	}
-	data, err := os.ReadFile(within(dir, path))
+	data, err := smallfile.Read(within(dir, path))
 	if err != nil {
 		return "", protocol.Invalidf("cannot read %s: %v; correct it in config.toml", key, err)
 	}

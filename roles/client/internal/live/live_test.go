@@ -1,12 +1,16 @@
 package live
 
 import (
+	"bytes"
+	"crypto/sha256"
 	"database/sql"
 	"errors"
 	"fmt"
 	"log/slog"
+	"os"
 	"path/filepath"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -55,6 +59,8 @@ type device struct {
 	t   *testing.T
 	dir string
 	db  *sql.DB
+	// paused is the last instant of the latest pause, in Unix milliseconds.
+	paused atomic.Int64
 }
 
 func newDevice(t *testing.T) *device {
@@ -70,6 +76,12 @@ func newDevice(t *testing.T) *device {
 func (d *device) start(config Config) (err error) {
 	d.stop()
 	config.Database = filepath.Join(d.dir, "readings.db")
+	config.LastPaused = func() (last time.Time, _ error) {
+		if ms := d.paused.Load(); ms != 0 {
+			last = time.UnixMilli(ms)
+		}
+		return last, nil
+	}
 	d.Sources, err = Start(roles.Env{Host: identity{}, Clock: datedClock{roles.SystemClock()}, Dir: d.dir, Log: slog.New(slog.DiscardHandler)}, config)
 	return err
 }
@@ -113,6 +125,42 @@ func TestRetentionTouchesOnlyTheTablesOfLiveSources(t *testing.T) {
 	}
 	if got := d.values("v", "other"); got != "[31 29 1]" {
 		t.Errorf("the other table holds %s", got)
+	}
+}
+
+// onDisk reports whether any file of the device holds these bytes.
+func (d *device) onDisk(secret []byte) bool {
+	files, err := filepath.Glob(filepath.Join(d.dir, "*.db*"))
+	must(d.t, err)
+	for _, file := range files {
+		data, err := os.ReadFile(file)
+		must(d.t, err)
+		if bytes.Contains(data, secret) && filepath.Base(file) != "mosquitto.db" {
+			return true
+		}
+	}
+	return false
+}
+
+func TestRetentionLeavesNoCopyOnDisk(t *testing.T) {
+	d := newDevice(t)
+	b := newBroker(t, d.dir)
+	b.start()
+	must(t, d.start(meters("mqtt://"+b.plain, "m/+")))
+	d.reports("<>")
+	payload := strings.Repeat(`{"note": "away from home"}`, 2000)
+	b.publish("m/a", false, payload, `{"note": "kept", "time": "2090-03-01T12:00:00Z"}`)
+	d.holds("note", "kept]")
+	digest := sha256.Sum256([]byte("m/a\x00" + payload))
+	found := func() [3]bool {
+		return [3]bool{d.onDisk([]byte("away from home")), d.onDisk(digest[:]), d.onDisk([]byte("kept"))}
+	}
+	if got := found(); got != [3]bool{true, true, true} {
+		t.Fatalf("before the sweep, the reading, its digest and a later reading are on disk: %v", got)
+	}
+	d.sweep(day.Add(time.Hour))
+	if got := found(); got != [3]bool{false, false, true} {
+		t.Errorf("after the sweep, the reading, its digest and a later reading are on disk: %v", got)
 	}
 }
 

@@ -1,6 +1,7 @@
 package live
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
@@ -8,14 +9,15 @@ import (
 	"fmt"
 	"net"
 	"net/url"
-	"os"
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	paho "github.com/eclipse/paho.mqtt.golang"
 
+	"privapprox/internal/smallfile"
 	"privapprox/protocol"
 )
 
@@ -32,6 +34,14 @@ type subscriber struct {
 	config   MQTT // with ClientID and Password filled in
 	tls      *tls.Config
 	receipts *receipts
+	// lastPaused is Config.LastPaused.
+	lastPaused func() (time.Time, error)
+}
+
+// inbox has the messages of one connection.
+type inbox struct {
+	queue                  chan *delivery
+	received, acknowledged atomic.Int64
 }
 
 func (s *subscriber) session() string { return s.status.Name + " " + s.config.ClientID }
@@ -46,7 +56,7 @@ func (s *subscriber) readCredentials() (err error) {
 	}
 	s.tls = &tls.Config{MinVersion: tls.VersionTLS12}
 	if c.CAFile != "" {
-		pem, err := os.ReadFile(within(dir, c.CAFile))
+		pem, err := smallfile.Read(within(dir, c.CAFile))
 		if err != nil {
 			return protocol.Invalidf("cannot read ca_file: %v; correct it in config.toml", err)
 		}
@@ -55,8 +65,10 @@ func (s *subscriber) readCredentials() (err error) {
 		}
 	}
 	if c.CertFile != "" {
-		pair, err := tls.LoadX509KeyPair(within(dir, c.CertFile), within(dir, c.KeyFile))
-		if err != nil {
+		certificate, noCertificate := smallfile.Read(within(dir, c.CertFile))
+		key, noKey := smallfile.Read(within(dir, c.KeyFile))
+		pair, err := tls.X509KeyPair(certificate, key)
+		if err = cmp.Or(noCertificate, noKey, err); err != nil {
 			return protocol.Invalidf("cannot read cert_file and key_file: %v; give a certificate and its key as PEM files", err)
 		}
 		s.tls.Certificates = []tls.Certificate{pair}
@@ -68,7 +80,14 @@ func (s *subscriber) readCredentials() (err error) {
 func (s *subscriber) run(ctx context.Context) {
 	for retry := firstRetry; ; retry = min(2*retry, longestRetry) {
 		began := s.env.Clock.Running()
-		err := s.connection(ctx)
+		err := s.connection(ctx, false)
+		if errors.Is(err, errEmptied) {
+			s.setProblem(err)
+			if err = s.connection(ctx, true); err == nil {
+				retry = firstRetry
+				continue
+			}
+		}
 		if ctx.Err() != nil {
 			return
 		}
@@ -86,10 +105,15 @@ func (s *subscriber) run(ctx context.Context) {
 
 // connection returns why it ended. Each has a paho client of its own, so that no
 // acknowledgement can reach a later connection, where its packet ID may be another's.
-func (s *subscriber) connection(stopping context.Context) error {
+// With discard, it only has the broker drop the session, and then returns nil.
+func (s *subscriber) connection(stopping context.Context, discard bool) error {
 	ctx, end := context.WithCancelCause(stopping)
 	defer end(nil)
-	queue := make(chan *delivery, maxBatch)
+	paused, err := s.lastPaused()
+	if err != nil {
+		return err
+	}
+	in := &inbox{queue: make(chan *delivery, maxBatch)}
 	address, _ := s.config.address()
 	conn, err := s.dial(ctx, address)
 	if err != nil {
@@ -99,15 +123,16 @@ func (s *subscriber) connection(stopping context.Context) error {
 	client := paho.NewClient(paho.NewClientOptions().AddBroker("tcp://" + address).SetProtocolVersion(4).
 		SetCustomOpenConnectionFn(func(*url.URL, paho.ClientOptions) (net.Conn, error) { return conn, nil }).
 		SetClientID(s.config.ClientID).SetUsername(s.config.Username).SetPassword(s.config.Password).
-		SetCleanSession(false).SetAutoReconnect(false).SetAutoAckDisabled(true).
+		SetCleanSession(discard).SetAutoReconnect(false).SetAutoAckDisabled(true).
 		SetConnectTimeout(brokerTimeout).SetWriteTimeout(brokerTimeout).
 		SetConnectionLostHandler(func(_ paho.Client, err error) { end(fmt.Errorf("lost the broker: %w", err)) }).
 		SetDefaultPublishHandler(func(_ paho.Client, m paho.Message) {
 			if ctx.Err() != nil {
 				return
 			}
+			in.received.Add(1)
 			select {
-			case queue <- &delivery{Message: m, arrived: s.env.Clock.Now()}:
+			case in.queue <- &delivery{Message: m, arrived: s.env.Clock.Now()}:
 			case <-ctx.Done():
 			}
 		}))
@@ -118,19 +143,20 @@ func (s *subscriber) connection(stopping context.Context) error {
 		return fmt.Errorf("the broker refused the connection: %w; check the username, password and certificates", connect.Error())
 	}
 	defer client.Disconnect(1000)
-	if !connect.SessionPresent() {
-		if err := s.receipts.forget(s.session()); err != nil {
+	if discard || !connect.SessionPresent() {
+		if err := s.receipts.begin(s.session(), paused); err != nil || discard {
 			end(err)
 			return err
 		}
 	}
-	// A resumed session's backlog comes ahead of the reply to a subscription.
+	// A resumed session's backlog starts ahead of the reply to a subscription.
 	var consumer sync.WaitGroup
-	consumer.Go(func() { end(s.consume(ctx, queue)) })
+	consumer.Go(func() { end(s.consume(ctx, in)) })
 	if err := s.subscribe(ctx, client); err != nil {
 		end(err)
 	} else {
 		s.setProblem(nil)
+		end(s.watchPauses(ctx, client, in))
 	}
 	consumer.Wait()
 	return context.Cause(ctx)

@@ -37,6 +37,8 @@ type row struct {
 // envelope is what is known of a payload from outside it.
 type envelope struct {
 	arrived time.Time
+	// since is how long ago that is, for a message that is redelivered or backdated.
+	since time.Duration
 	// device and column come from a topic, and may be empty.
 	device, column string
 	// unit is that of line protocol's timestamps. Zero tells it from their size.
@@ -204,7 +206,7 @@ func (m *mapper) time(f record.Field, e envelope) (at time.Time, err error) {
 	} else if at, err = timestamp.Parse(f.Value, m.zone); err != nil {
 		return at, fmt.Errorf("field %q is not a time; send RFC 3339 or Unix time, or set arrival_time", f.Name)
 	}
-	if at.After(e.arrived.Add(maxAhead)) || at.Year() < 2000 {
+	if at.After(e.arrived.Add(e.since+maxAhead)) || at.Year() < 2000 {
 		return at, errors.New("the time is before 2000 or over a day ahead; check the sender's clock and precision, or set arrival_time")
 	}
 	return at, nil

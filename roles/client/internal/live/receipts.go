@@ -13,6 +13,7 @@ import (
 	_ "github.com/mattn/go-sqlite3" // the driver
 
 	"privapprox/protocol"
+	"privapprox/roles/internal/sqlitefile"
 )
 
 const (
@@ -53,6 +54,10 @@ func openReceipts(dir string) (*receipts, error) {
 			PRAGMA user_version = %d; COMMIT`, receiptsVersion))
 	} else if err == nil {
 		err = protocol.CheckVersion("the file", version, receiptsVersion)
+	}
+	if err == nil {
+		// A file of version 1 may lack this table, and a reader of that version may ignore it.
+		_, err = db.Exec(`CREATE TABLE IF NOT EXISTS beginnings (session TEXT PRIMARY KEY, after_pause INTEGER)`)
 	}
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("%s: %w", path, err), db.Close())
@@ -96,16 +101,29 @@ func (r *receipts) note(session string, batch []*delivery) error {
 	return tx.Commit()
 }
 
-// forget is for a session that the broker has lost: its packet IDs start afresh.
-func (r *receipts) forget(session string) error {
-	_, err := r.db.Exec(`DELETE FROM receipts WHERE session = ?`, session)
+// begin is for a session that is new to the broker. Its packet IDs start afresh,
+// and it holds nothing from the pause whose last instant is given.
+func (r *receipts) begin(session string, paused time.Time) error {
+	if _, err := r.db.Exec(`DELETE FROM receipts WHERE session = ?`, session); err != nil {
+		return err
+	}
+	_, err := r.db.Exec(`REPLACE INTO beginnings VALUES (?, ?)`, session, paused.UnixMilli())
 	return err
+}
+
+// beganAfter compares for equality, so that a clock set back hides no pause.
+func (r *receipts) beganAfter(session string, paused time.Time) (after bool, err error) {
+	const statement = `SELECT EXISTS (SELECT 1 FROM beginnings WHERE session = ? AND after_pause = ?)`
+	err = r.db.QueryRow(statement, session, paused.UnixMilli()).Scan(&after)
+	return after, err
 }
 
 // deleteBefore applies the retention time, since a short payload can be guessed from its digest.
 func (r *receipts) deleteBefore(before time.Time) error {
-	_, err := r.db.Exec(`DELETE FROM receipts WHERE arrived < ?`, before.UnixMilli())
-	return err
+	if _, err := r.db.Exec(`DELETE FROM receipts WHERE arrived < ?`, before.UnixMilli()); err != nil {
+		return err
+	}
+	return sqlitefile.Scrub(r.db)
 }
 
 // filters returns a session's last subscriptions, with a NUL between them.

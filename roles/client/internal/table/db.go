@@ -17,6 +17,7 @@ import (
 
 	"privapprox/protocol"
 	"privapprox/roles/client/internal/sandbox"
+	"privapprox/roles/internal/sqlitefile"
 )
 
 // TimeLayout is the form of the time column, in UTC. Such texts sort in time order.
@@ -92,7 +93,8 @@ func (db *DB) claim() error {
 // Owned reports whether privapprox made the file.
 func (db *DB) Owned() bool { return db.owned }
 
-// DeleteBefore deletes a table's older rows, and returns how many.
+// DeleteBefore deletes a table's older rows, and returns how many. It leaves no
+// copy of them, or of any deleted before, in the file or its write-ahead log.
 func (db *DB) DeleteBefore(table string, before time.Time) (int64, error) {
 	if !db.owned {
 		return 0, fmt.Errorf("%s is another program's database, so nothing is deleted from it", db.path)
@@ -100,7 +102,16 @@ func (db *DB) DeleteBefore(table string, before time.Time) (int64, error) {
 	if columns, err := db.columns(table); err != nil || len(columns) == 0 {
 		return 0, err
 	}
-	return db.change(`DELETE FROM `+sandbox.Quote(table)+` WHERE time < ?`, before.UTC().Format(TimeLayout))
+	deleted, err := db.change(`DELETE FROM `+sandbox.Quote(table)+` WHERE time < ?`, before.UTC().Format(TimeLayout))
+	if err != nil {
+		return 0, err
+	}
+	var busy int64
+	err = db.each(`PRAGMA wal_checkpoint(TRUNCATE)`, 3, func(row []driver.Value) { busy, _ = row[0].(int64) })
+	if err == nil && busy != 0 {
+		err = sqlitefile.ErrStillRead
+	}
+	return deleted, err
 }
 
 // Close closes the file, and removes it if Open made it and nothing was committed.
