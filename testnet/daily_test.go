@@ -81,8 +81,8 @@ func TestFeedbackLeavesHeadroomForSampling(t *testing.T) {
 	f.windows(2)
 	queries, err := f.Analyst.List(f.ctx)
 	f.must(err)
-	// There is room for 15 of 24 answers, which the mean would reach at s = 0.625.
-	if s := queries[0].Plan.S[0].Float(); plan.AnswersAllowed(24, s) != 15 || s > 0.35 {
+	// There is room for 15 of 25 answers, which the mean would reach at s = 0.6.
+	if s := queries[0].Plan.S[0].Float(); plan.AnswersAllowed(25, s) != 15 || s > 0.35 {
 		t.Errorf("feedback raised s from %.3f to %.3f", f.query.Plan.S[0].Float(), s)
 	}
 }
@@ -98,7 +98,7 @@ func TestAnEndedQueryCountsUntilItsChargesAgeOut(t *testing.T) {
 	device := f.cappedDevice(12)
 	f.submit(costing("every = '1h'\nduration = '3h'", "epsilon = 4"))
 	f.run(0, 1, 2)
-	next := costing("every = '4h'", "epsilon = 2")
+	next := costing("every = '4h'", "epsilon = 1.7")
 	room, err := time.Parse(time.RFC3339, f.refusal(next, `level \(12\)\. There will be room from (\S+);`))
 	f.must(err)
 	// The first charge ages out after 25 hours, and an epoch is answered two after the one that it is submitted in.
@@ -115,8 +115,8 @@ func TestAnEndedQueryCountsUntilItsChargesAgeOut(t *testing.T) {
 
 func TestAQueryThatFillsTheDayCanBeReplaced(t *testing.T) {
 	t.Parallel()
-	f := cappedFleet(t, 12, rig.Options{})
-	device := f.cappedDevice(12)
+	f := cappedFleet(t, 14, rig.Options{})
+	device := f.cappedDevice(14)
 	for range 2 {
 		f.submit(costing("every = '4h'", "epsilon = 2"))
 		f.run(0, 1, 2, 3, 4, 5, 6)
@@ -147,7 +147,7 @@ func TestFeedbackCountsAnEndedQuery(t *testing.T) {
 	queries, err := f.Analyst.List(f.ctx)
 	f.must(err)
 	// Without the ended query there would be room for 15 answers, and with it for 11 until its charge ages out.
-	if s := queries[1].Plan.S[0].Float(); s <= f.query.Plan.S[0].Float() || plan.AnswersAllowed(24, s) > 13 {
+	if s := queries[1].Plan.S[0].Float(); s <= f.query.Plan.S[0].Float() || plan.AnswersAllowed(25, s) > 13 {
 		t.Errorf("feedback raised s from %.3f to %.3f", f.query.Plan.S[0].Float(), s)
 	}
 }

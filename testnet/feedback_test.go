@@ -116,10 +116,10 @@ func TestQueriesMustFitTheDailyPolicyTogether(t *testing.T) {
 	hourly := func(name, every string) string {
 		return fmt.Sprintf("name = %q\nsql = 'SELECT 1'\nevery = %q\nbuckets = ['=1']", name, every)
 	}
-	f.submit(hourly("first", "1h")) // 48 a day
+	f.submit(hourly("first", "1h")) // 50 in any 24 hours
 	_, err := f.Analyst.Submit(f.ctx, f.parse(hourly("second", "1h")))
-	if !errors.Is(err, protocol.ErrInvalid) || !strings.Contains(err.Error(), `every = "4h"`) || !strings.Contains(err.Error(), "first (48)") {
+	if !errors.Is(err, protocol.ErrInvalid) || !strings.Contains(err.Error(), `every = "6h"`) || !strings.Contains(err.Error(), "first (50)") {
 		t.Fatalf("got %v", err)
 	}
-	f.submit(hourly("second", "4h"))
+	f.submit(hourly("second", "6h"))
 }

@@ -8,7 +8,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"os"
 	"path/filepath"
 	"slices"
@@ -184,7 +183,7 @@ func defaultPolicyWarnings(status *wire.QueryStatus) ([]string, error) {
 	if err := policy.Permits(q, m); err != nil {
 		warnings = append(warnings, "a device with the default policy would refuse this query: "+err.Error())
 	}
-	if daily := m.Epsilon() * math.Ceil(q.EpochsPerDay()); daily > policy.MaxEpsilonPerDay {
+	if daily := plan.DailyEpsilon(q, m.Epsilon(), 1); daily > policy.MaxEpsilonPerDay {
 		warnings = append(warnings, fmt.Sprintf("answering every epoch costs ε = %.0f a day; a device with the default policy falls silent at %g",
 			daily, policy.MaxEpsilonPerDay))
 	}

@@ -4,9 +4,11 @@ import (
 	"math"
 	"math/rand/v2"
 	"testing"
+	"time"
 
 	"gonum.org/v1/gonum/stat/distuv"
 
+	"privapprox/protocol"
 	"privapprox/protocol/estimate"
 )
 
@@ -17,8 +19,19 @@ func TestADayCostsEveryAnswerThatFitsInIt(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		if planned, published := DailyEpsilon(q, 2, 1), estimate.PrivacyOf(q, p.Randomizer, 1, 0).EpsilonPerDay; planned != want || published != want {
-			t.Errorf("every %s: planned at %g and published as %g, want %g", every, planned, published, want)
+		planned, published := DailyEpsilon(q, 2, 1), estimate.PrivacyOf(q, p.Randomizer, 1, 0).EpsilonPerDay
+		if planned != want+2 || published != want {
+			t.Errorf("every %s: planned at %g and published as %g, want %g and %g", every, planned, published, want+2, want)
+		}
+	}
+}
+
+func TestAShortQueryCostsOnlyItsOwnEpochs(t *testing.T) {
+	q := signQuery(t, "30m", "").Query
+	for minutes, want := range map[time.Duration]int64{30: 1, 31: 2, 1440: 48, 1441: 49, 9000: 49} {
+		q.Duration = protocol.Duration(minutes * time.Minute)
+		if got := DailyEpochs(q); got != want {
+			t.Errorf("duration %s: %d epochs, want %d", q.Duration, got, want)
 		}
 	}
 }

@@ -102,6 +102,17 @@ func (a *Aggregator) checkDailyEpsilon(q *query.Query, p *plan.Signed) error {
 		q.Name, wanted, used, limit, strings.Join(fits, "; "))
 }
 
+// overCapWarning says if the running queries need more than the fleet suggests,
+// as when its owner has lowered the cap or an earlier release admitted them.
+func (a *Aggregator) overCapWarning() string {
+	limit, used := a.env.Directory.History().Latest().Policy.MaxEpsilonPerDay, a.dailyEpsilon(nil)
+	if used <= limit {
+		return ""
+	}
+	return fmt.Sprintf("the running queries need ε = %.5g of a device's day, but the fleet's suggested policy allows %g, "+
+		"so devices can fall silent and counts be too low; stop one, and submit it with a lower epsilon", used, limit)
+}
+
 // cheaper lists single changes, each of which brings a query's day within room.
 func cheaper(q *query.Query, p *plan.Signed, room float64) (changes []string) {
 	epsilon, s := p.Randomizer.Epsilon(), slices.Max(p.S).Float()
@@ -115,7 +126,7 @@ func cheaper(q *query.Query, p *plan.Signed, room float64) (changes []string) {
 			break
 		}
 	}
-	if epochs := most(int(q.EpochsPerDay()), func(n int) bool { return fits(q.Every, protocol.Duration(n)*q.Every, s) }); epochs > 0 {
+	if epochs := most(int(plan.DailyEpochs(q)), func(n int) bool { return fits(q.Every, protocol.Duration(n)*q.Every, s) }); epochs > 0 {
 		changes = append(changes, fmt.Sprintf("duration = %q", protocol.Duration(epochs)*q.Every))
 	}
 	if lower := math.Floor(100*room/plan.DailyEpsilon(q, 1, s)) / 100; lower >= 0.01 {
@@ -150,8 +161,8 @@ func (a *Aggregator) checkRecentSpending(q *query.Query, p *plan.Signed, limit f
 	if fitsAfter(0) {
 		return nil
 	}
-	// A day later every charge made so far has aged out.
-	delay := 1 + sort.Search(int(math.Ceil(q.EpochsPerDay())), func(i int) bool { return fitsAfter(i + 1) })
+	// A day later every charge made so far has aged out, however short this query is.
+	delay := 1 + sort.Search(int(plan.DailyEpochs(&query.Query{Every: q.Every})), func(i int) bool { return fitsAfter(i + 1) })
 	now := a.env.Clock.Now()
 	soFar := func(b bill) float64 { return b.between(now.Add(-day), now).epsilon() }
 	slices.SortStableFunc(bills, func(b, c bill) int { return cmp.Compare(soFar(c), soFar(b)) })

@@ -42,6 +42,15 @@ func TestStaysUnderFindsALedgersPeak(t *testing.T) {
 	}
 }
 
+// The first charge may come late, and then still counts when the next day's first is made.
+func TestALateChargeCountsBesideTheNextDays(t *testing.T) {
+	old, next := billEvery(time.Hour, stretch{0, 1, 2, 1}), billEvery(time.Hour, stretch{24, 25, 2, 1})
+	old.sendUntil = time.Minute
+	if bills := []bill{old, next}; staysUnder(3.9, bills, next.due(24)) || !staysUnder(4, bills, next.due(24)) {
+		t.Error("two charges that fall due 24 hours apart do not need room for both")
+	}
+}
+
 func TestASampledQueryAtTheCapCanBeReplaced(t *testing.T) {
 	for _, every := range []time.Duration{time.Second, 15 * time.Minute} {
 		perDay := query.Epoch(day / every)

@@ -19,7 +19,8 @@ const day = 24 * time.Hour
 type bill struct {
 	id        query.ID
 	query     *query.Query
-	evaluate  time.Duration // from an epoch's end to its charge
+	evaluate  time.Duration // from an epoch's end to its charge, at the earliest
+	sendUntil time.Duration // and at the latest
 	stretches []stretch     // oldest first
 }
 
@@ -35,7 +36,8 @@ const endless = query.Epoch(math.MaxInt64 / 2)
 // billOf leaves out the epochs before since.
 func billOf(q *query.Query, plans []*plan.Signed, since query.Epoch) bill {
 	latest := plans[len(plans)-1]
-	b, until := bill{id: latest.Query, query: q, evaluate: latest.Deadlines.Evaluate.Std()}, cmp.Or(latest.Until, endless)
+	b := bill{id: latest.Query, query: q, evaluate: latest.Deadlines.Evaluate.Std(), sendUntil: latest.Deadlines.SendUntil.Std()}
+	until := cmp.Or(latest.Until, endless)
 	for _, p := range slices.Backward(plans) {
 		if until <= since {
 			break
@@ -61,7 +63,7 @@ func (a *Aggregator) bills(apart *liveQuery) (bills []bill) {
 
 func (a *Aggregator) recentBill(l *liveQuery) bill {
 	entry := a.snapshot(l).entry
-	aged := a.env.Clock.Now().Add(-day - entry.Latest().Deadlines.Evaluate.Std())
+	aged := a.env.Clock.Now().Add(-day - entry.Latest().Deadlines.SendUntil.Std())
 	return billOf(entry.Query.Query, entry.Plans, entry.Query.EpochAt(aged))
 }
 
@@ -112,14 +114,14 @@ func (b bill) due(e query.Epoch) time.Time { return b.query.End(e).Add(b.evaluat
 
 // between bounds the charges of any 24 hours after from and up to to.
 func (b bill) between(from, to time.Time) (c charges) {
-	first, until := b.query.EpochAt(from.Add(-b.evaluate)), b.query.EpochAt(to.Add(-b.evaluate))
+	first, until := b.query.EpochAt(from.Add(-b.sendUntil)), b.query.EpochAt(to.Add(-b.evaluate))
 	var highest float64
 	for _, s := range b.stretches {
 		if n := int64(min(s.until, until) - max(s.from, first)); n > 0 {
 			c, highest = c.plus(charges{n, float64(n) * s.s, s.epsilon}), max(highest, s.s)
 		}
 	}
-	c.epochs = min(c.epochs, int64(math.Ceil(b.query.EpochsPerDay())))
+	c.epochs = min(c.epochs, plan.DailyEpochs(b.query))
 	c.mean = min(c.mean, float64(c.epochs)*highest)
 	return c
 }

@@ -57,6 +57,10 @@ func (a *Aggregator) review(ctx context.Context, l *liveQuery) error {
 		event = "a query samples too few devices"
 		o.warning = "sampled epochs are falling under the minimum batch, so the counts of the others can be too high; sample more devices, or state the population"
 	}
+	if warning := a.overCapWarning(); warning != "" {
+		event = "the running queries need more than the daily cap"
+		o.warning = warning
+	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if o.warning != "" && l.outlook.warning == "" {

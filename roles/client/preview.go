@@ -54,7 +54,7 @@ type Preview struct {
 
 	Mechanism mechanism.Kind `json:"mechanism"`
 	Epsilon   float64        `json:"epsilon"`
-	// EpsilonPerDay is for answering every epoch, before the cap.
+	// EpsilonPerDay is for answering every epoch that 24 hours can hold, before the cap.
 	EpsilonPerDay       float64 `json:"epsilon_per_day"`
 	MaxEpsilonPerAnswer float64 `json:"max_epsilon_per_answer"`
 	MaxEpsilonPerDay    float64 `json:"max_epsilon_per_day"`
@@ -183,7 +183,8 @@ func (p *Preview) noteLimits(q *query.Query, policy Policy, ledger *Ledger, devi
 		p.note("Each answer also carries the device's stratum by the label %q, without noise.", q.Strata.By)
 	}
 	if p.EpsilonPerDay > p.MaxEpsilonPerDay {
-		p.note("The daily cap pays for %.0f of a day's %.0f epochs; the device is silent in the others.", math.Floor(p.MaxEpsilonPerDay/p.Epsilon), math.Ceil(q.EpochsPerDay()))
+		p.note("The daily cap pays for %.0f of the %d epochs that 24 hours can hold; the device is silent in the others.",
+			math.Floor(p.MaxEpsilonPerDay/p.Epsilon), plan.DailyEpochs(q))
 	}
 	if p.EpsilonLeft < p.Epsilon {
 		p.note("Too little ε is left for an answer now.")

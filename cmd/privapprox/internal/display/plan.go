@@ -23,7 +23,8 @@ func Plan(q *query.Query, devices float64, p *plan.Proposal, privacy estimate.Pr
 		accuracy += " The aggregator adjusts the sampling to stay on target."
 	}
 	most := plan.DailyEpsilon(q, privacy.Epsilon, 1)
-	cost := Meaning(privacy.Epsilon) + fmt.Sprintf(" A device expects to spend ε = %s a day, and at most %s.", Epsilon(s*most), Epsilon(most))
+	cost := Meaning(privacy.Epsilon) + fmt.Sprintf(" A device expects to spend ε = %s a day, and at most %s in any 24 hours.",
+		Epsilon(s*min(privacy.EpsilonPerDay, most)), Epsilon(most))
 	if needed := plan.DailyEpsilon(q, privacy.Epsilon, s); needed < most {
 		cost += fmt.Sprintf(" Some are sampled more often than others, so the query needs %s of their daily cap.", Epsilon(needed))
 	}
