@@ -1,10 +1,14 @@
 package client
 
 import (
+	"encoding/binary"
 	"errors"
+	"os"
+	"path/filepath"
 	"reflect"
 	"strings"
 	"testing"
+	"unicode/utf16"
 
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -126,6 +130,62 @@ func TestPolicyFileRoundTrip(t *testing.T) {
 	}
 	if got, err := ReadPolicy(dir); err != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v, %v; want %+v", got, err, want)
+	}
+}
+
+// strictText is a written policy in which losing any key would allow more.
+func strictText(t *testing.T) (Policy, string) {
+	t.Helper()
+	id := policyPeer("a").String()
+	p := policyOf(t, "max_epsilon_per_answer = 1\nmax_epsilon_per_day = 5\ntables = []\ncolumns = ['"+lastLine+"']\n"+
+		"max_row_age = '1h'\nmax_sql_time = '9ms'\nanalysts = ['"+id+"']\nproxies = ['"+id+"']")
+	dir := t.TempDir()
+	if err := p.Write(dir); err != nil {
+		t.Fatal(err)
+	}
+	text, err := os.ReadFile(filepath.Join(dir, policyFile))
+	if err != nil {
+		t.Fatal(err)
+	}
+	return p, string(text)
+}
+
+func TestAWrittenPolicyCutAtAnyByteIsRefused(t *testing.T) {
+	want, text := strictText(t)
+	wide, _ := binary.Append(nil, binary.LittleEndian, utf16.Encode([]rune("\ufeff"+text)))
+	for name, saved := range map[string]string{
+		"as written":      text,
+		"with CRLF":       "\ufeff" + strings.ReplaceAll(text, "\n", "\r\n"),
+		"in UTF-16":       string(wide),
+		"under a comment": "# Mine.\n" + text,
+	} {
+		if got := policyOf(t, saved); !reflect.DeepEqual(got, want) {
+			t.Errorf("%s: got %+v", name, got)
+		}
+		for n := range len(saved) {
+			got, err := parsePolicy(policyFile, []byte(saved[:n]))
+			if !errors.Is(err, protocol.ErrInvalid) && !reflect.DeepEqual(got, want) {
+				t.Fatalf("%s, cut to %d bytes: got %+v, %v", name, n, got, err)
+			}
+			if saved == text && err != nil && !strings.Contains(err.Error(), "so the client answers nothing; restore it") {
+				t.Fatalf("cut to %d bytes: %v", n, err)
+			}
+		}
+	}
+}
+
+func TestAWrittenPolicyCanBeEditedByHand(t *testing.T) {
+	want, text := strictText(t)
+	unmarked := strings.NewReplacer(firstLine+"\n", "", "\n"+lastLine+"\n", "").Replace(text)
+	if got := policyOf(t, unmarked); !reflect.DeepEqual(got, want) {
+		t.Errorf("without both marks, as in earlier releases: %+v", got)
+	}
+	without := strings.Replace(text, "max_epsilon_per_day = 5.0\n", "", 1)
+	if got := policyOf(t, without); got.MaxEpsilonPerDay != 100 {
+		t.Errorf("with a key deleted: %+v", got)
+	}
+	if got := policyOf(t, without+"max_epsilon_per_day = 3\n"); got.MaxEpsilonPerDay != 3 {
+		t.Errorf("with a key appended: %+v", got)
 	}
 }
 

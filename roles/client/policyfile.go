@@ -6,6 +6,7 @@ import (
 	"math"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strconv"
 	"strings"
 
@@ -18,6 +19,16 @@ import (
 
 const policyFile = "policy.toml"
 
+// Write puts firstLine and lastLine around a policy. A key that is cut off falls
+// back to its default, which may allow more, so a file that has the first must
+// have the last. They are comments, which every release and TOML editor accepts.
+const (
+	lastLine  = "# end of policy"
+	firstLine = `# This file is whole only with the line "` + lastLine + `". Keep both lines.`
+)
+
+var hasLastLine = regexp.MustCompile(`[\r\n][ \t]*` + lastLine)
+
 // ReadPolicy reads the policy in a client's state folder. A running client
 // does so for every epoch, so an edit needs no restart.
 func ReadPolicy(dir string) (Policy, error) {
@@ -29,14 +40,25 @@ func ReadPolicy(dir string) (Policy, error) {
 	return parsePolicy(path, data)
 }
 
+// cutShort reports whether a file has firstLine and lacks lastLine.
+func cutShort(data []byte) bool {
+	// Both are ASCII, so without its zero bytes UTF-16 reads like UTF-8.
+	text := strings.ReplaceAll(string(data), "\x00", "")
+	return strings.Contains(text, firstLine) && !hasLastLine.MatchString(text)
+}
+
 func parsePolicy(name string, data []byte) (Policy, error) {
+	if cutShort(data) {
+		return Policy{}, protocol.Invalidf("%s is cut short, so the client answers nothing; "+
+			"restore it, or check that every key you want is there and add the last line %q", name, lastLine)
+	}
 	p := DefaultPolicy()
 	file, err := tomlfile.Decode(name, data, &p)
 	if err != nil {
 		return Policy{}, err
 	}
-	// An editor empties a file before it saves, and a full disk cuts it short. The
-	// defaults must not stand in for a stricter policy then.
+	// An editor empties a file before it saves, and a cut within the opening comments
+	// leaves no key. The defaults must not stand in for a stricter policy then.
 	if file.Empty() {
 		return Policy{}, protocol.Invalidf(`%s is empty, so the client answers nothing; restore it, or write "version = 1" for the defaults`, name)
 	}
@@ -69,7 +91,8 @@ func parsePolicy(name string, data []byte) (Policy, error) {
 
 // Write stores the policy in a client's state folder, in place of the one there.
 func (p Policy) Write(dir string) error {
-	text := fmt.Appendf(nil, `# What this device may reveal. Nothing from the network can loosen it, and an
+	text := fmt.Appendf(nil, firstLine+`
+# What this device may reveal. Nothing from the network can loosen it, and an
 # edit holds from the next answer. In a list, "*" is everything and [] nothing.
 version = 1
 
@@ -92,7 +115,8 @@ public_labels = %s
 
 # The proxies that may carry shares, by peer ID.
 proxies = %s
-`, tomlFloat(p.MaxEpsilonPerAnswer), tomlFloat(p.MaxEpsilonPerDay), tomlList(p.Analysts), tomlList(p.Tables), tomlList(p.Columns),
+
+`+lastLine+"\n", tomlFloat(p.MaxEpsilonPerAnswer), tomlFloat(p.MaxEpsilonPerDay), tomlList(p.Analysts), tomlList(p.Tables), tomlList(p.Columns),
 		p.MaxRowAge, p.MaxSQLTime, tomlList(p.PublicLabels), tomlList(p.Proxies))
 	path := filepath.Join(dir, policyFile)
 	if _, err := parsePolicy(path, text); err != nil {
