@@ -25,8 +25,9 @@ func newRoot() *root {
 		Use:   "privapprox",
 		Short: "Private stream analytics for device fleets",
 		Long: `Ask a SQL question of a fleet of devices, and get a live histogram with error
-bars. No reading leaves its device, and an answer cannot be tied to one unless
-the servers' operators collude.
+bars. No reading leaves its client, which is a device or its gateway. Each
+answer is randomized there, and its sender is hidden unless the servers'
+operators collude. Answers add up, and can reveal a fact that never changes.
 
 Any flag can also be set in the environment: --device-column is
 PRIVAPPROX_DEVICE_COLUMN. Exit codes: 0 done, 1 failed, 2 wrong usage or input.`,

@@ -8,7 +8,7 @@ import (
 )
 
 // Truth is the set of buckets that a device's data falls in. It must never
-// leave the device, so it prints redacted. The zero value is "no value".
+// leave the client, so it prints redacted. The zero value is "no value".
 type Truth struct {
 	// fmt cannot call Format on a Truth in an unexported field. It then follows
 	// one pointer, but never two.

@@ -32,8 +32,8 @@ function list(privacy) {
   const figures = [
     ["Local ε per answer", privacy.epsilon, "The guarantee. It holds whoever colludes."],
     ["ε per day", privacy.epsilon_per_day,
-      "The most that a device that answered every epoch would spend on this query in 24 hours, before its own daily cap. A fact that never changes " +
-      "is protected only while answers cannot be linked, which takes proxy operators who collude neither with each other nor with the aggregator."],
+      "What a device spends on a day’s epochs of this query, before its own caps. It is a rate: over time, answers can " +
+      "reveal a fact that never changes, even if nobody can link them. Only a device’s total ε bounds that."],
     ["ε per answer, shuffled", privacy.epsilon_shuffled, privacy.epsilon_shuffled == null
       ? `The smallest group that an answer hides in (${group}) is too small for this bound.`
       : `At δ = ${privacy.delta.toExponential()}, if the ${group} answers of the smallest group are honest and no operator colludes with the aggregator.`],

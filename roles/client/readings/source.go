@@ -2,7 +2,7 @@
 // answer to a query by running the query's SQL in a sandbox.
 //
 // Nothing here is randomized yet: a Truth or an Inspection must not leave the
-// device, or reach a log.
+// client, or reach a log.
 package readings
 
 import (

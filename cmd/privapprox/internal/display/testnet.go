@@ -61,7 +61,7 @@ func TestnetSummary(setup testnet.Setup, s testnet.Summary) string {
 	out += Hang("  Accuracy  ", accuracy)
 	epsilon := max(s.Privacy.Epsilon, setup.Query.Epsilon)
 	out += Hang("  Privacy   ", Meaning(epsilon)+fmt.Sprintf(" Answers add up: no device spent more than ε = %s in a day. "+
-		"A fact that never changes is protected only as long as answers cannot be linked to a device.", Epsilon(s.EpsilonSpent)))
+		"Enough of them reveal a fact that never changes, even unlinked; max_epsilon_total in a policy caps that.", Epsilon(s.EpsilonSpent)))
 	if s.Answers > 0 {
 		out += Hang("  Traffic   ", fmt.Sprintf("%.1f bytes an answer, for all %d shares, over %s (before libp2p's own framing).",
 			float64(s.Bytes)/float64(s.Answers), setup.Shares, Count(s.Answers, "answer", "answers")))
