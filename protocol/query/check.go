@@ -135,6 +135,20 @@ func (q *Query) checkBuckets() error {
 	return nil
 }
 
+// checkNew is Check for a query that is not signed yet. It also refuses what
+// earlier releases signed, and Open must still accept.
+func (q *Query) checkNew() error {
+	if err := q.Check(); err != nil {
+		return err
+	}
+	for i, b := range q.Buckets {
+		if strings.EqualFold(strings.Join(strings.Fields(b.Label), " "), "no value") {
+			return mistake(bucketKey(i), "bucket %d has the label %q, which results keep for devices in no bucket; give it another", i+1, b.Label)
+		}
+	}
+	return nil
+}
+
 func bucketKey(i int) string { return fmt.Sprintf("buckets[%d]", i) }
 
 func labelProblem(label string) string {

@@ -18,7 +18,7 @@ func Parse(name string, data []byte) (*Query, error) {
 		return nil, err
 	}
 	q := written.WithDefaults()
-	if err := q.Check(); err != nil {
+	if err := q.checkNew(); err != nil {
 		var mistake *tomlfile.Error
 		if errors.As(err, &mistake) {
 			return nil, file.Errorf(mistake.Key, "%s", mistake.Message)

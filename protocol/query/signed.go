@@ -59,7 +59,7 @@ type payload struct {
 // Sign fills in a copy of q with the defaults, checks it and signs it for one fleet.
 func Sign(key crypto.PrivKey, fleet peer.ID, q *Query, now time.Time) (*Signed, error) {
 	q = q.WithDefaults()
-	if err := q.Check(); err != nil {
+	if err := q.checkNew(); err != nil {
 		return nil, err
 	}
 	if fleet == "" {
