@@ -170,8 +170,8 @@ func (r *replay) followWindows(ctx context.Context, annotate func(context.Contex
 // forgets the epochs before it.
 func (r *replay) annotateNext(ctx context.Context, window *estimate.Window) (err error) {
 	q := r.query.Query
-	var omitted map[query.Epoch]bool
-	if window.Epochs > 0 && window.EpochsOmitted > 0 {
+	var omitted map[query.Epoch][]int
+	if window.Epochs > 0 && (window.EpochsOmitted > 0 || window.AnswersDropped > 0) {
 		if omitted, err = r.omittedEpochs(ctx, q, window); err != nil {
 			return err
 		}
@@ -183,8 +183,8 @@ func (r *replay) annotateNext(ctx context.Context, window *estimate.Window) (err
 		switch {
 		case epoch < q.EpochAt(window.Start):
 			delete(r.truths, epoch)
-		case epoch < q.EpochAt(window.End) && !omitted[epoch]:
-			total.Add(counts)
+		case epoch < q.EpochAt(window.End):
+			total.Add(counts.Without(omitted[epoch]))
 		}
 	}
 	total.Annotate(window)

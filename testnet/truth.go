@@ -21,7 +21,7 @@ type pacedQuery struct {
 
 	// These are guarded by the replay's mu.
 	counts  map[query.Epoch]dataset.Counts
-	omitted map[query.Epoch]bool // of the closed epochs that have been looked up
+	omitted map[query.Epoch][]int // the strata left out of the closed epochs that have been looked up
 }
 
 // track returns what is kept of a running query, with its newest plan noted.
@@ -34,7 +34,7 @@ func (p *pacedReplay) track(ctx context.Context, status *wire.QueryStatus) (*pac
 		}
 		q = &pacedQuery{
 			subject: newSubject(status, data), answering: map[query.Epoch][]mechanism.Truth{},
-			counts: map[query.Epoch]dataset.Counts{}, omitted: map[query.Epoch]bool{},
+			counts: map[query.Epoch]dataset.Counts{}, omitted: map[query.Epoch][]int{},
 		}
 		p.mu.Lock()
 		p.queries[status.ID] = q
@@ -69,7 +69,7 @@ func (p *pacedReplay) annotate(ctx context.Context, window *estimate.Window) err
 	if until-from > maxTruthEpochs {
 		return nil
 	}
-	if window.EpochsOmitted > 0 && !p.knowsOmitted(q, from, until) {
+	if (window.EpochsOmitted > 0 || window.AnswersDropped > 0) && !p.knowsOmitted(q, from, until) {
 		omitted, err := p.omittedEpochs(ctx, q.Query, window)
 		if err != nil {
 			return err
@@ -82,14 +82,14 @@ func (p *pacedReplay) annotate(ctx context.Context, window *estimate.Window) err
 	defer p.mu.Unlock()
 	total := q.data.NewCounts()
 	for epoch := from; epoch < until; epoch++ {
-		if q.omitted[epoch] {
+		if len(q.omitted[epoch]) == q.Query.StratumCount() {
 			continue
 		}
 		counts, known := q.counts[epoch]
 		if !known {
 			return nil // the query was submitted just as the clock jumped past this epoch's end
 		}
-		total.Add(counts)
+		total.Add(counts.Without(q.omitted[epoch]))
 	}
 	total.Annotate(window)
 	return nil
@@ -106,16 +106,22 @@ func (p *pacedReplay) knowsOmitted(q *pacedQuery, from, until query.Epoch) bool 
 	return true
 }
 
-// omittedEpochs asks the aggregator which of a window's epochs had too few answers.
-func (r *replay) omittedEpochs(ctx context.Context, q *query.Query, window *estimate.Window) (map[query.Epoch]bool, error) {
+// omittedEpochs asks the aggregator which strata had too few answers in each of a window's epochs.
+func (r *replay) omittedEpochs(ctx context.Context, q *query.Query, window *estimate.Window) (map[query.Epoch][]int, error) {
 	r.restarting.Lock()
 	defer r.restarting.Unlock()
-	omitted := make(map[query.Epoch]bool)
+	omitted := make(map[query.Epoch][]int)
 	for epoch, err := range r.rig.Analyst.History(ctx, window.Query.String(), wire.History{From: window.Start, To: window.End, Step: q.Every}) {
 		if err != nil {
 			return nil, err
 		}
-		omitted[q.EpochAt(epoch.Start)] = epoch.Status == estimate.StatusTooFew
+		var strata []int
+		for stratum := range q.StratumCount() {
+			if epoch.Status == estimate.StatusTooFew || epoch.AnswersDropped > 0 && epoch.Strata[stratum].Answers == 0 {
+				strata = append(strata, stratum)
+			}
+		}
+		omitted[q.EpochAt(epoch.Start)] = strata
 	}
 	return omitted, nil
 }

@@ -16,11 +16,13 @@ import (
 // CRC-32 of both. A list is its length, then its elements.
 //
 //	epoch  = number flags answers rejected incomplete lost smallest-group
-//	         revision params list(s) list(pane)
+//	         revision params list(s) list(pane) [failed-over]
 //	pane   = revision stratum params s answers list(ones)
 //	params = kind p q a w
+//
+// Version 2 has failed-over. An epoch where that is 0 is written as version 1.
 const (
-	epochVersion = 1
+	epochVersion = 2
 	checksumSize = 4
 	minPaneSize  = 10
 )
@@ -35,7 +37,7 @@ func (e *Epoch) MarshalBinary() ([]byte, error) { return e.encode(nil) }
 
 // encode reuses buffer's memory.
 func (e *Epoch) encode(buffer []byte) ([]byte, error) {
-	w := encoder{data: append(buffer[:0], epochVersion)}
+	w := encoder{data: append(buffer[:0], 1)}
 	var flags int64
 	for bit, set := range [...]bool{e.Omitted, e.Degraded, e.ThinStratum} {
 		if set {
@@ -57,6 +59,10 @@ func (e *Epoch) encode(buffer []byte) ([]byte, error) {
 		w.put(int64(mechanism.One), int64(pane.S))
 		w.put(math.MaxInt64, pane.Answers, int64(len(pane.Ones)))
 		w.put(pane.Answers, pane.Ones...)
+	}
+	if e.FailedOver != 0 {
+		w.data[0] = epochVersion
+		w.put(math.MaxInt64, e.FailedOver)
 	}
 	if w.failed {
 		return nil, fmt.Errorf("epoch %d has an unknown mechanism, or a count or probability out of range", e.Epoch)
@@ -89,6 +95,9 @@ func (e *Epoch) UnmarshalBinary(data []byte) error {
 	}
 	for range r.length(minPaneSize) {
 		read.Panes = append(read.Panes, r.pane())
+	}
+	if data[0] > 1 {
+		read.FailedOver = r.get(math.MaxInt64)
 	}
 	if r.failed || len(r.data) > 0 {
 		return errDamaged

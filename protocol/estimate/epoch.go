@@ -5,6 +5,8 @@
 package estimate
 
 import (
+	"slices"
+
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/query"
 )
@@ -25,17 +27,20 @@ type Epoch struct {
 	Panes []Pane // empty when Omitted
 
 	Omitted     bool // it is under the minimum batch
-	Degraded    bool // a proxy never sealed it
-	ThinStratum bool // a stratum has answers, but fewer than the minimum batch
+	Degraded    bool // a proxy never sealed it, or it lacks valid answers
+	ThinStratum bool // a stratum's pane had answers, but fewer than the minimum batch
 
-	Answers    int64 // valid ones, also when Omitted
+	Answers    int64 // valid ones, also those of panes that were dropped
 	Rejected   int64
 	Incomplete int64
-	Lost       int64 // see share.Tally.Lost
+	Lost       int64 // see share.Tally.Lost and Unjoined
 	// SmallestGroup is the number of answers in the smallest share.Group. The
 	// aggregator sees each answer's revision, stratum and proxies, so an answer is
 	// sure to hide only among those that match it in all three.
 	SmallestGroup int64
+	// FailedOver counts the answers in still smaller groups that a failover made,
+	// by leaving shares with more than k proxies. SmallestGroup does not hold for them.
+	FailedOver int64
 
 	// The revision in force. Panes can also be of others.
 	Revision  uint32
@@ -44,26 +49,34 @@ type Epoch struct {
 }
 
 // ApplyMinBatch enforces the minimum batch on an epoch whose panes are
-// complete, and sets Answers from them. With too few answers it sets Omitted
-// and drops the panes. Otherwise it sets ThinStratum if some stratum has too
-// few; an empty stratum reveals no answer, and is not thin.
+// complete, and sets Answers from them. It drops a stratum's pane that has too
+// few, which could be solved for from the totals, and unless that was empty sets
+// ThinStratum and Degraded. With too few answers left it sets Omitted instead,
+// and drops all panes. Applying it again changes nothing.
 func (e *Epoch) ApplyMinBatch(minBatch int) {
-	if len(e.Panes) > 0 {
-		e.Answers = 0
+	if len(e.Panes) > 0 && !e.ThinStratum {
+		e.Answers = e.paneAnswers()
 	}
-	byStratum := map[int]int64{}
-	for _, pane := range e.Panes {
-		byStratum[pane.Stratum] += pane.Answers
-		e.Answers += pane.Answers
+	least := int64(max(minBatch, 1))
+	if len(e.S) > 1 || slices.ContainsFunc(e.Panes, func(p Pane) bool { return p.Stratum > 0 }) {
+		e.Panes = slices.DeleteFunc(slices.Clone(e.Panes), func(p Pane) bool { return p.Answers < least })
 	}
-	e.ThinStratum = false
-	if e.Omitted || len(e.Panes) == 0 || e.Answers < int64(max(minBatch, 1)) {
-		e.Omitted, e.Panes = true, nil
-		return
-	}
-	for _, answers := range byStratum {
-		if answers > 0 && answers < int64(minBatch) {
-			e.ThinStratum = true
-		}
+	switch kept := e.paneAnswers(); {
+	case e.Omitted || kept < least:
+		e.Omitted, e.ThinStratum, e.Panes = true, false, nil
+	case kept < e.Answers:
+		e.ThinStratum, e.Degraded = true, true
 	}
 }
+
+func (e *Epoch) paneAnswers() (answers int64) {
+	for i := range e.Panes {
+		answers += e.Panes[i].Answers
+	}
+	return answers
+}
+
+// keepsThinPane reports an epoch that an earlier release stored with its thin
+// panes. Only the minimum batch tells which those are, so a Sum omits the epoch
+// unless ApplyMinBatch has dropped them.
+func (e *Epoch) keepsThinPane() bool { return e.ThinStratum && e.paneAnswers() >= e.Answers }

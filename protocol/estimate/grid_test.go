@@ -5,6 +5,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"reflect"
+	"slices"
 	"testing"
 
 	"privapprox/protocol/mechanism"
@@ -131,6 +132,50 @@ func TestTheGridCovers(t *testing.T) {
 	}
 }
 
+// Each bucket is scored alone, since pooling would hide a rare one. A count of so
+// few reports takes few values, so its coverage cannot be held under 96% as well.
+func TestTheGridCoversRareBuckets(t *testing.T) {
+	const runs = 1000
+	for _, epsilon := range []float64{4, 8} {
+		subset := must(mechanism.BestSubset(epsilon, 3))
+		rare := [4]int{988, 3, 9, 0}
+		for name, c := range map[string]struct {
+			edit   func(*query.Query)
+			cohort cohort // of 300 answers
+		}{
+			"s=1":        {nil, cohort{0, subset, 1, [4]int{296, 1, 3, 0}}},
+			"s=0.3":      {nil, cohort{0, subset, 0.3, rare}},
+			"inverted":   {func(q *query.Query) { q.Invert = true }, cohort{0, subset, 0.3, rare}},
+			"population": {func(q *query.Query) { q.Population = 1000 }, cohort{0, subset, 0.3, rare}},
+		} {
+			if epsilon == 4 && c.edit != nil {
+				continue
+			}
+			q, r := newQuery(3, c.edit), mechanism.NewSeededRandom(1)
+			var devices float64
+			for _, n := range c.cohort.devices {
+				devices += float64(n)
+			}
+			var counts, fractions [4]float64
+			for range runs {
+				w := windowOf(t, q, &Epoch{Panes: []Pane{c.cohort.answer(0, r)}})
+				for value, b := range append(w.Buckets, *w.NoValue) {
+					truth := float64(c.cohort.devices[value])
+					if q.Invert {
+						truth = devices - truth
+					}
+					counts[value] += 100 * count(math.Abs(b.Count-truth) <= b.CountError) / runs
+					fractions[value] += 100 * count(math.Abs(b.Fraction-truth/devices) <= b.FractionError) / runs
+				}
+			}
+			t.Logf("ε=%v %s: counts %.1f, fractions %.1f", epsilon, name, counts, fractions)
+			if min(slices.Min(counts[:]), slices.Min(fractions[:])) < 93 {
+				t.Errorf("ε=%v %s: a bucket is covered under 93%% of the time", epsilon, name)
+			}
+		}
+	}
+}
+
 func TestSampleEdges(t *testing.T) {
 	q := newQuery(3, nil)
 	lossy := sample(1)
@@ -140,13 +185,13 @@ func TestSampleEdges(t *testing.T) {
 	if got := must(Sampled(query.ID{}, q, 0, 2, both)); !reflect.DeepEqual(got, whole) {
 		t.Errorf("a sample of everything is %+v, want %+v", got, whole)
 	}
-	// The epochs are alike, so five times the range has five times the variance.
-	fifth := must(Sampled(query.ID{}, q, 0, 10, both))
-	got, b := fifth.Buckets[0], whole.Buckets[0]
-	want := (b.CountError-0.1*b.Count)*math.Sqrt(5) + 0.1*5*b.Count
-	if fifth.EpochsSampled != 2 || fifth.Status != StatusOK || math.Abs(got.Count-5*b.Count) > 1e-6 ||
+	// The epochs are alike, so four times the range has four times the variance.
+	part := must(Sampled(query.ID{}, q, 0, 8, both))
+	got, b := part.Buckets[1], whole.Buckets[1]
+	want := (b.CountError-0.1*b.Count)*2 + 0.1*4*b.Count
+	if part.EpochsSampled != 2 || part.Status != StatusDegraded || math.Abs(got.Count-4*b.Count) > 1e-6 ||
 		math.Abs(got.CountError-want) > 1e-6 || *got.RelativeError != got.CountError/got.Count {
-		t.Errorf("a fifth of the range gave %+v, want a count of %v ± %v", fifth, 5*b.Count, want)
+		t.Errorf("a quarter of the range gave %+v, want a count of %v ± %v", part, 4*b.Count, want)
 	}
 	lone := must(Sampled(query.ID{}, q, 0, 10, []*Epoch{sample(0), {Epoch: 1, Omitted: true}}))
 	if math.Abs(lone.Buckets[0].FractionError-0.7) > 1e-6 || lone.EpochsOmitted != 1 {

@@ -18,8 +18,8 @@ const (
 type Privacy struct {
 	// Epsilon is the local ε of one answer, which holds whoever colludes.
 	Epsilon float64 `json:"epsilon"`
-	// EpsilonPerDay is the most that answering every epoch spends in any 24 hours,
-	// before a device's own cap.
+	// EpsilonPerDay is what answering a day's epochs spends, or all of a shorter
+	// query's, before a device's own cap.
 	EpsilonPerDay float64 `json:"epsilon_per_day"`
 	// EpsilonZK and EpsilonDP are the PrivApprox paper's figures for two-coin. They
 	// cover one Yes bit, and assume that who answered is secret.
@@ -30,6 +30,9 @@ type Privacy struct {
 	EpsilonShuffled *float64 `json:"epsilon_shuffled"`
 	Delta           float64  `json:"delta"`
 	SmallestGroup   int64    `json:"smallest_group"`
+	// FailedOver is the number of answers that EpsilonShuffled does not cover: a
+	// failover put them on a route that fewer than SmallestGroup took.
+	FailedOver int64 `json:"failed_over,omitempty"`
 }
 
 // PrivacyOf gives the figures for answers to q under m at sampling rate s, each
@@ -37,9 +40,13 @@ type Privacy struct {
 func PrivacyOf(q *query.Query, m *mechanism.Mechanism, s float64, smallestGroup int64) Privacy {
 	// From the ledger's charge, so that no figure is below what a device records.
 	units := math.Ceil(float64(m.MicroEpsilon()) / (1e6 / decimals))
+	epochs := q.EpochsPerDay()
+	if q.Duration != 0 {
+		epochs = min(epochs, float64(q.Duration)/float64(q.Every))
+	}
 	return Privacy{
 		Epsilon:         units / decimals,
-		EpsilonPerDay:   units * math.Ceil(q.EpochsPerDay()) / decimals,
+		EpsilonPerDay:   units * math.Ceil(epochs) / decimals,
 		EpsilonZK:       roundUp(m.EpsilonZK(s)),
 		EpsilonDP:       roundUp(m.EpsilonDP(s)),
 		EpsilonShuffled: roundUp(mechanism.Shuffled(m.Epsilon(), smallestGroup, shuffleDelta)),
@@ -100,5 +107,6 @@ func (s *Sum) privacy() Privacy {
 	worst := PrivacyOf(s.query, m, 1, e.groups.first())
 	worst.EpsilonZK = roundUp(e.zk.first(), !math.IsInf(e.zk.first(), 1))
 	worst.EpsilonDP = roundUp(e.dp.first(), !math.IsInf(e.dp.first(), 1))
+	worst.FailedOver = s.failedOver
 	return worst
 }

@@ -3,7 +3,9 @@ package estimate
 import (
 	"math"
 	"testing"
+	"time"
 
+	"privapprox/protocol"
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/query"
 )
@@ -51,6 +53,16 @@ func TestAWindowsPrivacyIsTheWorstOfItsEpochs(t *testing.T) {
 		}
 		if got := sum.Window(epochs[0].Epoch, n+1).Privacy; figures(got) != want || got.SmallestGroup != group {
 			t.Fatalf("up to epoch %d: got %v in groups of %d, want %v in groups of %d", n, figures(got), got.SmallestGroup, want, group)
+		}
+	}
+}
+
+func TestEpsilonPerDayEndsWithTheQuery(t *testing.T) {
+	m := must(mechanism.New(sets, 3, 1))
+	for duration, want := range map[time.Duration]float64{0: 96, time.Hour: 4, 70 * time.Minute: 6, 72 * time.Hour: 96} {
+		q := newQuery(3, func(q *query.Query) { q.Duration = protocol.Duration(duration) })
+		if got := PrivacyOf(q, m, 1, 0).EpsilonPerDay; got != want {
+			t.Errorf("over %v it is %v, want %v", duration, got, want)
 		}
 	}
 }

@@ -2,8 +2,8 @@ package estimate
 
 import (
 	"fmt"
-	"math"
 
+	"privapprox/protocol/internal/interval"
 	"privapprox/protocol/query"
 )
 
@@ -58,7 +58,8 @@ func (s *Sample) Add(e *Epoch) error {
 
 // Window scales counts to the whole range, and widens the errors by how much
 // epochs differ. Its other figures describe the epochs that were read. A sample
-// of every epoch gives exactly the Window of a Sum; any other needs at least two.
+// of every epoch gives exactly the Window of a Sum. Any other needs at least two,
+// and is StatusDegraded, since no error can cover a peak in epochs that it missed.
 func (s *Sample) Window() (Window, error) {
 	read, all := len(s.sum.members), int64(s.until-s.from)
 	if int64(read) >= all {
@@ -69,6 +70,9 @@ func (s *Sample) Window() (Window, error) {
 	}
 	w := s.sum.window(s.from, s.until, read, &draw{float64(read), float64(all), s.spreads})
 	w.EpochsSampled = read
+	if w.Status == StatusOK {
+		w.Status = StatusDegraded
+	}
 	return w, nil
 }
 
@@ -140,22 +144,24 @@ type draw struct {
 func (d *draw) widen(within figures, stratum, bucket int, confidence float64, freedom int64) (count, countError, fractionError float64) {
 	s, f := &d.spreads[stratum], d.read/d.all
 	b, k := s.buckets[bucket], s.epochs
-	halfWidth := func(between, epochs, within float64) float64 {
-		between, within = (1-f)*max(0, between)*epochs/(epochs-1), f*within
+	halfWidth := func(between, epochs float64, c interval.Count) float64 {
+		between = (1 - f) * max(0, between) * epochs / (epochs - 1)
+		within := f * c.Variance
 		variance := between + within
-		if variance == 0 {
-			return 0
+		nu := float64(max(freedom, 1))
+		if variance > 0 { // Satterthwaite's degrees of freedom.
+			nu = variance * variance / (between*between/(epochs-1) + within*within/nu)
 		}
-		// Satterthwaite's degrees of freedom.
-		nu := variance * variance / (between*between/(epochs-1) + within*within/float64(max(freedom, 1)))
-		return quantile(confidence, nu) * math.Sqrt(variance)
+		// Drawing epochs thins a rare bucket, as sampling devices does.
+		c.Variance, c.Slope = variance, c.Slope+1-f
+		return c.HalfWidth(interval.Quantile(confidence, nu))
 	}
 	// An epoch without answers is a count of 0, but says nothing about a fraction.
-	countError = halfWidth(b.yy+k*(1-k/d.read)*b.y*b.y, d.read, within.countVariance) / f
+	countError = halfWidth(b.yy+k*(1-k/d.read)*b.y*b.y, d.read, within.total) / f
 	theta := b.y / s.d
 	if k < 2 { // Nothing shows how fractions differ, so the interval spans them all.
 		return within.count / f, countError, max(theta, 1-theta)
 	}
 	residuals := b.yy - 2*theta*b.yd + theta*theta*s.dd // Σ(y − θ·d)²
-	return within.count / f, countError, halfWidth(residuals, k, within.residualVariance) / (k * s.d)
+	return within.count / f, countError, halfWidth(residuals, k, within.residual) / (k * s.d)
 }

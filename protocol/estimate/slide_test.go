@@ -1,12 +1,9 @@
 package estimate
 
 import (
-	"math"
 	"slices"
 	"testing"
 	"time"
-
-	"gonum.org/v1/gonum/stat/distuv"
 
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/query"
@@ -25,17 +22,6 @@ func TestMultisetKnowsItsFirst(t *testing.T) {
 		}
 		if set.empty() != (len(values) == 0) || len(values) > 0 && set.first() != slices.Min(values) {
 			t.Fatalf("the first of %v is not %d", values, set.first())
-		}
-	}
-}
-
-func TestQuantileExpansionIsStudentsT(t *testing.T) {
-	for _, freedom := range []float64{1001, 5000, 100_000} {
-		for _, confidence := range []float64{0.5, 0.95, 0.999} {
-			want := distuv.StudentsT{Sigma: 1, Nu: freedom}.Quantile((1 + confidence) / 2)
-			if got := quantile(confidence, freedom); !(math.Abs(got-want) < 1e-9) {
-				t.Errorf("at %g with %g degrees of freedom it is %.12f, want %.12f", confidence, freedom, got, want)
-			}
 		}
 	}
 }

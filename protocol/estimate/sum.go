@@ -27,9 +27,10 @@ type Sum struct {
 	plans    []*multiset[plan] // by stratum, newest first
 	exposure exposure
 
-	included, degraded, thin   int64 // epochs
+	included, degraded         int64 // epochs
 	rejected, incomplete, lost int64
-	omittedAnswers             int64
+	omittedAnswers, dropped    int64 // valid answers: of omitted epochs, and of the others' thin panes
+	failedOver                 int64
 
 	// Reused from epoch to epoch.
 	encoded  []byte
@@ -57,6 +58,7 @@ func (p plan) newer(other plan) bool {
 
 type readPane struct {
 	*Pane
+	a, b     float64 // of its mechanism
 	readings []reading
 }
 
@@ -141,9 +143,10 @@ func (s *Sum) readPanes(e *Epoch) error {
 	s.panes = s.panes[:0]
 	width := len(s.strata[0].buckets)
 	s.readings = slices.Grow(s.readings[:0], len(e.Panes)*width)
+	omitted := e.Omitted || e.keepsThinPane()
 	for i := range e.Panes {
 		pane := &e.Panes[i]
-		if e.Omitted || pane.Answers == 0 {
+		if omitted || pane.Answers == 0 {
 			continue
 		}
 		m, err := s.mechanism(pane.Mechanism)
@@ -161,7 +164,7 @@ func (s *Sum) readPanes(e *Epoch) error {
 		}
 		readings := s.readings[i*width : (i+1)*width]
 		read(readings, pane, m)
-		s.panes = append(s.panes, readPane{pane, readings})
+		s.panes = append(s.panes, readPane{pane, m.A(), m.B(), readings})
 	}
 	return nil
 }
@@ -181,6 +184,7 @@ func (s *Sum) inRange(pane *Pane, m *mechanism.Mechanism) bool {
 func (s *Sum) apply(e *Epoch, sign int64) {
 	s.rejected += sign * e.Rejected
 	s.incomplete += sign * e.Incomplete
+	s.failedOver += sign * e.FailedOver
 	planned := e.Mechanism != (mechanism.Params{})
 	for stratum := 0; planned && stratum < len(s.strata); stratum++ {
 		rate := e.S[min(stratum, len(e.S)-1)]
@@ -202,7 +206,7 @@ func (s *Sum) apply(e *Epoch, sign int64) {
 		s.degraded += sign
 	}
 	if e.ThinStratum {
-		s.thin += sign
+		s.dropped += sign * (e.Answers - e.paneAnswers())
 	}
 	for _, p := range s.panes {
 		if !planned {
@@ -213,7 +217,7 @@ func (s *Sum) apply(e *Epoch, sign int64) {
 		t.answers += sign * p.Answers
 		t.panes += sign
 		if s.query.Population <= 0 {
-			t.addPane(p.Pane, p.readings, float64(sign))
+			t.addPane(p, float64(sign))
 		}
 	}
 	if s.query.Population > 0 {

@@ -88,11 +88,6 @@ func TestWorkedExample(t *testing.T) {
 			t.Errorf("%s: got %v, want %v", name, got, want)
 		}
 	}
-	for freedom, want := range map[int64]float64{0: 12.7062, 1: 12.7062, 1e7: 1.96, 1e12: 1.96} {
-		if got := quantile(0.95, float64(freedom)); !(math.Abs(got-want) < 1e-4) {
-			t.Errorf("t(%d) = %v", freedom, got)
-		}
-	}
 }
 
 func TestMinBatchAndStatus(t *testing.T) {
@@ -117,15 +112,6 @@ func TestMinBatchAndStatus(t *testing.T) {
 	for want, epochs := range map[string][]*Epoch{"ok 2 0": {sample(0), sample(1)}, "degraded 2 0": {sample(0), unsealed}, "degraded 2 1": {sample(0), sample(2)}} {
 		if w := windowOf(t, q, epochs...); fmt.Sprint(w.Status, " ", w.Epochs, w.EpochsOmitted) != want {
 			t.Errorf("got %+v, want %s", w, want)
-		}
-	}
-	for answers, strata := range map[int64]int{0: 2, 1: 0, 29: 0, 30: 2} {
-		e := sample(1)
-		e.Panes = append(e.Panes, Pane{Stratum: 1, Mechanism: coins, S: mechanism.One, Answers: answers, Ones: make([]int64, 3)})
-		e.ApplyMinBatch(30)
-		w := windowOf(t, newQuery(3, stratify), sample(0), e)
-		if _, err := json.Marshal(w); err != nil || len(w.Strata) != strata || w.Answers != 200+answers {
-			t.Errorf("a stratum of %d: %+v, %v", answers, w, err)
 		}
 	}
 }
@@ -192,6 +178,10 @@ func TestBadEpochsChangeNothing(t *testing.T) {
 func TestStoredEpoch(t *testing.T) {
 	e := sample(-5)
 	e.Degraded, e.Rejected, e.Incomplete, e.Lost = true, 1, 2, 3
+	if version := must(e.MarshalBinary())[0]; version != 1 {
+		t.Errorf("an epoch without a failover has version %d, which earlier releases cannot read", version)
+	}
+	e.FailedOver = 4
 	data := must(e.MarshalBinary())
 	var got Epoch
 	if err := got.UnmarshalBinary(data); err != nil || !reflect.DeepEqual(&got, e) {

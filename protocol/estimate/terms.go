@@ -3,8 +3,7 @@ package estimate
 import (
 	"math"
 
-	"gonum.org/v1/gonum/stat/distuv"
-
+	"privapprox/protocol/internal/interval"
 	"privapprox/protocol/mechanism"
 )
 
@@ -14,7 +13,11 @@ type terms struct {
 	answers, panes int64
 	devices        fixed // D = Σ m·w
 	sampling       fixed // Σ m·w²(1−s)
-	buckets        []bucketTerms
+	// The next three shape the interval of a rare bucket.
+	undrawn fixed // sampling under a population, whose variance is in the buckets' noise
+	slope   fixed // Σ m·w²·|dv/dπ|
+	step    fixed // Σ m·w²/(a−b)
+	buckets []bucketTerms
 }
 
 type bucketTerms struct {
@@ -35,35 +38,40 @@ func clip(share float64) float64 { return min(max(share, 0), 1) }
 // there is room.
 func read(readings []reading, pane *Pane, m *mechanism.Mechanism) {
 	a, b := m.A(), m.B()
-	ofOne, ofZero := a*(1-a)/((a-b)*(a-b)), b*(1-b)/((a-b)*(a-b))
 	rest := 1.0
 	for i, ones := range pane.Ones {
 		share := (float64(ones)/float64(pane.Answers) - b) / (a - b)
-		readings[i] = reading{share, clip(share)*ofOne + (1-clip(share))*ofZero}
+		readings[i] = reading{share, interval.Noise(a, b, clip(share))}
 		rest -= share
 	}
 	// Two-coin has no bit for "no value". It is what the n buckets leave, and has
 	// the noise of them all: of one true 1 unless there is no value, and 0s besides.
 	if n := len(pane.Ones); len(readings) > n {
-		ones := 1 - clip(rest)
-		readings[n] = reading{rest, ones*ofOne + (float64(n)-ones)*ofZero}
+		readings[n] = reading{rest, float64(n) * interval.Noise(a, b, (1-clip(rest))/float64(n))}
 	}
 }
 
 // addPane adds a pane if sign is 1, and takes it out again if sign is −1.
-func (t *terms) addPane(pane *Pane, readings []reading, sign float64) {
+func (t *terms) addPane(pane readPane, sign float64) {
 	s := pane.S.Float()
 	devices := sign * float64(pane.Answers) / s
 	noise := devices / s
 	sampling := noise * (1 - s)
 	t.devices.add(devices)
 	t.sampling.add(sampling)
-	for i, r := range readings {
+	t.addShape(pane, noise)
+	for i, r := range pane.readings {
 		bucket := &t.buckets[i]
 		bucket.count.add(devices * r.share)
 		bucket.sampling.add(sampling * clip(r.share))
 		bucket.noise.add(noise * r.noise)
 	}
+}
+
+// addShape adds a pane whose m·w² is weight.
+func (t *terms) addShape(p readPane, weight float64) {
+	t.slope.add(weight * math.Abs(interval.Noise(p.a, p.b, 1)-interval.Noise(p.a, p.b, 0)))
+	t.step.add(weight / (p.a - p.b))
 }
 
 // addPopulation is addPane for all the panes of an epoch with a stated
@@ -78,6 +86,12 @@ func (t *terms) addPopulation(panes []readPane, population, sign float64) {
 		devices += float64(p.Answers) / p.S.Float()
 	}
 	t.devices.add(sign * population)
+	for _, p := range panes {
+		w := population / devices / p.S.Float()
+		weight := sign * float64(p.Answers) * w * w
+		t.undrawn.add(weight * max(0, 1-1/w))
+		t.addShape(p, weight)
+	}
 	for i := range t.buckets {
 		var count, variance float64
 		for _, p := range panes {
@@ -87,7 +101,7 @@ func (t *terms) addPopulation(panes []readPane, population, sign float64) {
 		theta := clip(count / population)
 		for _, p := range panes {
 			w, r := population/devices/p.S.Float(), p.readings[i]
-			spread := clip(r.share)*(1-2*theta) + theta*theta
+			spread := interval.Spread(1, clip(r.share), theta)
 			variance += float64(p.Answers) * w * w * (max(0, 1-1/w)*spread + r.noise)
 		}
 		t.buckets[i].count.add(sign * count)
@@ -100,6 +114,9 @@ func (t *terms) merge(other *terms) {
 	t.panes += other.panes
 	t.devices.merge(other.devices)
 	t.sampling.merge(other.sampling)
+	t.undrawn.merge(other.undrawn)
+	t.slope.merge(other.slope)
+	t.step.merge(other.step)
 	for i, from := range other.buckets {
 		t.buckets[i].count.merge(from.count)
 		t.buckets[i].sampling.merge(from.sampling)
@@ -109,8 +126,9 @@ func (t *terms) merge(other *terms) {
 
 // figures are one bucket's, over the epochs that were added up.
 type figures struct {
-	count, countVariance float64
-	residualVariance     float64 // of count − θ·D, which is D² times the fraction's
+	count    float64
+	total    interval.Count
+	residual interval.Count // of count − θ·D, which is D times the fraction's error
 }
 
 // estimates needs at least one answer. lost is L/Σm. d is nil unless the epochs
@@ -122,7 +140,8 @@ type figures struct {
 func (t *terms) estimates(confidence, lost float64, invert bool, d *draw, stratum int) []Bucket {
 	devices, missing := t.devices.float(), lost/(1+lost)
 	everyone := t.sampling.float() + missing*devices
-	width := quantile(confidence, float64(t.answers-t.panes))
+	undrawn, slope, step := t.undrawn.float()/devices, t.slope.float()/devices, t.step.float()/devices
+	width := interval.Quantile(confidence, float64(t.answers-t.panes))
 	buckets := make([]Bucket, len(t.buckets))
 	for i, b := range t.buckets {
 		count, sampling, noise := b.count.float(), b.sampling.float(), b.noise.float()
@@ -132,8 +151,18 @@ func (t *terms) estimates(confidence, lost float64, invert bool, d *draw, stratu
 			count, sampling = devices-count, everyone-sampling
 		}
 		theta := clip(count / devices)
-		within := figures{count, max(0, sampling) + noise, max(0, sampling*(1-2*theta)+everyone*theta*theta) + noise}
-		countError, fractionError := width*math.Sqrt(within.countVariance), width*math.Sqrt(within.residualVariance)/devices
+		tilt := math.Abs(1 - 2*theta) // how fast θ(1−θ) changes
+		within := figures{
+			count: count,
+			total: interval.Count{
+				Variance: max(0, sampling) + noise, Slope: slope + everyone/devices + undrawn*tilt, Step: step,
+			},
+			residual: interval.Count{
+				Variance: max(0, interval.Spread(everyone, sampling, theta)) + noise,
+				Slope:    slope + (everyone/devices+undrawn)*tilt, Step: step,
+			},
+		}
+		countError, fractionError := within.total.HalfWidth(width), within.residual.HalfWidth(width)/devices
 		if d != nil {
 			count, countError, fractionError = d.widen(within, stratum, i, confidence, t.answers-t.panes)
 		}
@@ -144,18 +173,4 @@ func (t *terms) estimates(confidence, lost float64, invert bool, d *draw, stratu
 		}
 	}
 	return buckets
-}
-
-// quantile is the half-width, in standard errors, of a two-sided interval.
-func quantile(confidence, freedom float64) float64 {
-	p := min((1+confidence)/2, 1-0x1p-53)
-	if freedom > 1000 {
-		// Here StudentsT grows slow, and then imprecise. Fisher's expansion around
-		// the normal quantile errs by O(1/freedom⁴).
-		z := distuv.UnitNormal.Quantile(p)
-		zz := z * z
-		g1, g2, g3 := (zz+1)/4, ((5*zz+16)*zz+3)/96, (((3*zz+19)*zz+17)*zz-15)/384
-		return z * (1 + (g1+(g2+g3/freedom)/freedom)/freedom)
-	}
-	return distuv.StudentsT{Sigma: 1, Nu: max(freedom, 1)}.Quantile(p)
 }

@@ -11,7 +11,7 @@ import (
 // The values of Window.Status.
 const (
 	StatusOK       = "ok"
-	StatusDegraded = "degraded" // a proxy never sealed an epoch, or an epoch was left out
+	StatusDegraded = "degraded" // a proxy never sealed an epoch, or an epoch or a pane was left out
 	StatusTooFew   = "too_few"  // no epoch reached the minimum batch
 )
 
@@ -33,6 +33,9 @@ type Window struct {
 	Incomplete    int64 `json:"incomplete"`
 	Epochs        int   `json:"epochs"`         // behind the estimates
 	EpochsOmitted int   `json:"epochs_omitted"` // the others that were read
+	// AnswersDropped are the valid answers of strata's panes under the minimum
+	// batch, in the epochs behind the estimates. No estimate includes them.
+	AnswersDropped int64 `json:"answers_dropped,omitempty"`
 	// EpochsSampled is how many epochs were read, if not all from Start to End.
 	EpochsSampled int       `json:"epochs_sampled,omitempty"`
 	Confidence    float64   `json:"confidence"`
@@ -87,7 +90,7 @@ func (s *Sum) window(from, until query.Epoch, read int, d *draw) Window {
 	w := Window{
 		Query: s.id, Name: s.query.Name, Start: s.query.Start(from).UTC(), End: s.query.Start(until).UTC(),
 		Status: StatusOK, Answers: all.answers, Rejected: s.rejected, Incomplete: s.incomplete,
-		Epochs: int(s.included), EpochsOmitted: read - int(s.included),
+		Epochs: int(s.included), EpochsOmitted: read - int(s.included), AnswersDropped: s.dropped,
 		Confidence: defaultConfidence, Privacy: s.privacy(),
 	}
 	if c := s.query.Budget.Confidence; c > 0 && c < 1 {
@@ -113,10 +116,7 @@ func (s *Sum) window(from, until query.Epoch, read int, d *draw) Window {
 	}
 	w.Buckets, w.NoValue = s.buckets(&all, w.Confidence, lost, d, len(s.strata))
 
-	// All strata go if one is thin, since it is the total less the others. That
-	// keeps it off a chart, but not from an analyst: its pane is in the total with
-	// its own weight 1/s, and can be solved for. Local ε is what protects it.
-	if len(s.strata) > 1 && s.thin == 0 {
+	if len(s.strata) > 1 {
 		for i, label := range s.query.StratumLabels() {
 			stratum := Stratum{Label: label, S: rate(newest[i].s), Answers: s.strata[i].answers}
 			stratum.Buckets, stratum.NoValue = s.buckets(&s.strata[i], w.Confidence, lost, d, i)

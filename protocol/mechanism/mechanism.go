@@ -11,6 +11,7 @@ import (
 	"math"
 
 	"privapprox/protocol"
+	"privapprox/protocol/internal/interval"
 )
 
 // Kind names a mechanism.
@@ -151,5 +152,5 @@ func (m *Mechanism) B() float64 { return m.b }
 // value", each setting max_buckets of them, but at most half.
 func (m *Mechanism) Variance() float64 {
 	ones := min(float64(m.maxBuckets)/float64(m.buckets+1), 0.5)
-	return (ones*m.a*(1-m.a) + (1-ones)*m.b*(1-m.b)) / ((m.a - m.b) * (m.a - m.b))
+	return interval.Noise(m.a, m.b, ones)
 }

@@ -8,6 +8,8 @@ import (
 	"testing"
 
 	"privapprox/protocol"
+	"privapprox/protocol/estimate"
+	"privapprox/protocol/mechanism"
 )
 
 func TestACeilingMustLeaveRoomForTheMinimumBatch(t *testing.T) {
@@ -19,12 +21,14 @@ func TestACeilingMustLeaveRoomForTheMinimumBatch(t *testing.T) {
 		{"[budget]\nbytes = %v", 7000},
 		{"[budget]\nerror = 0.3\nanswers = %v", 60},
 		{strata + "[budget]\nerror = 0.3\nanswers = %v", 60},
+		{strata + "[budget]\nanswers = %v", 100},
+		{strata + "[budget]\nerror = 0.3\nanswers = %v", 100},
 	} {
 		_, err := Propose(signQuery(t, "30m", fmt.Sprintf(c.text, c.ceiling)).Query, fleetOf(1e4))
 		advice := regexp.MustCompile(`raise it to (\d+)`).FindStringSubmatch(fmt.Sprint(err))
 		if !errors.Is(err, protocol.ErrInvalid) || advice == nil {
 			t.Errorf("%q: got %v", c.text, err)
-		} else if p := propose(t, fmt.Sprintf(c.text, advice[1]), fleetOf(1e4)); !p.ClearsMinBatch {
+		} else if p := propose(t, fmt.Sprintf(c.text, advice[1]), fleetOf(1e4)); !p.ClearsMinBatch || !p.StrataClear {
 			t.Errorf("%q at %s: got %+v", c.text, advice[1], p)
 		}
 	}
@@ -54,5 +58,14 @@ func TestRatesByHandNearTheMinimumBatchAreWarnedOf(t *testing.T) {
 		if strings.Contains(fmt.Sprint(warnings), "too high") != c.biased {
 			t.Errorf("%+v: got %q", c, warnings)
 		}
+	}
+}
+
+func TestTheCensusCountsADroppedPane(t *testing.T) {
+	const s = mechanism.One / 4
+	e := &estimate.Epoch{S: []mechanism.Prob{s, s}, Panes: []estimate.Pane{{S: s, Answers: 100}, {Stratum: 1, S: s, Answers: 20}}}
+	e.ApplyMinBatch(30)
+	if got := TakeCensus([]*estimate.Epoch{e}).Devices; len(e.Panes) != 1 || got[0] != 400 || got[1] != 80 {
+		t.Errorf("from %d panes the census is %v, want 400 and 80", len(e.Panes), got)
 	}
 }

@@ -165,13 +165,31 @@ func TakeCensus(recent []*estimate.Epoch) Census {
 func countByStratum(e *estimate.Epoch) (answers, rates []float64) {
 	rates = floats(e.S)
 	answers = make([]float64, len(rates))
+	dropped := e.Answers
 	for _, pane := range e.Panes {
+		dropped -= pane.Answers
 		answers[pane.Stratum] += float64(pane.Answers) * rates[pane.Stratum] / pane.S.Float()
 	}
 	if e.Omitted { // its panes are gone
 		for stratum, s := range rates {
 			answers[stratum] = float64(e.Answers) * s / sum(rates)
 		}
+	} else if e.ThinStratum {
+		spreadOverEmpty(answers, float64(dropped))
 	}
 	return answers, rates
+}
+
+// spreadOverEmpty shares the answers of dropped panes among the strata that have
+// none. Taken for empty, a large stratum would be sampled in full, past any ceiling.
+func spreadOverEmpty(answers []float64, dropped float64) {
+	var empty []int
+	for stratum, n := range answers {
+		if n == 0 {
+			empty = append(empty, stratum)
+		}
+	}
+	for _, stratum := range empty {
+		answers[stratum] = dropped / float64(len(empty))
+	}
 }

@@ -5,8 +5,7 @@ import (
 	"math"
 	"slices"
 
-	"gonum.org/v1/gonum/stat/distuv"
-
+	"privapprox/protocol/internal/interval"
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/query"
 	"privapprox/protocol/share"
@@ -142,14 +141,23 @@ func (m *model) batchRate(n float64) float64 {
 	return min((2*batch+z2+math.Sqrt(z2*z2+4*batch*z2*(1-batch/n)))/(2*(n+z2)), 1)
 }
 
+// strataRates returns each stratum's batchRate.
+func (m *model) strataRates() []float64 {
+	rates := make([]float64, len(m.Devices))
+	for stratum, n := range m.Devices {
+		rates[stratum] = m.batchRate(n)
+	}
+	return rates
+}
+
 // fractionError returns the half-width of the widest bucket's fraction in a
 // full window. Before the first result it is that of the worst possible bucket.
 func (m *model) fractionError(rates []float64, randomizer *mechanism.Mechanism) float64 {
 	a, b := randomizer.A(), randomizer.B()
-	ofOne, ofZero := a*(1-a)/((a-b)*(a-b)), b*(1-b)/((a-b)*(a-b))
 	// With no size to go by, the rates that are best for one device are best for all.
 	devices := cmp.Or(m.devices, 1)
-	variance := func(theta float64, bucket int) (total float64) {
+	epochs := float64(m.query.WindowEpochs())
+	residual := func(theta float64, bucket int) (c interval.Count) {
 		for stratum, s := range rates {
 			pi, weight := theta, 1/float64(len(rates))
 			if m.byStratum != nil && m.byStratum[stratum] != nil {
@@ -158,31 +166,34 @@ func (m *model) fractionError(rates []float64, randomizer *mechanism.Mechanism) 
 			if m.devices > 0 {
 				weight = m.Devices[stratum] / devices
 			}
-			total += weight * ((1-s)*(pi*(1-2*theta)+theta*theta) + pi*ofOne + (1-pi)*ofZero) / s
+			c.Variance += devices * epochs * weight * ((1-s)*interval.Spread(1, pi, theta) + interval.Noise(a, b, pi)) / s
+			c.Slope += weight * ((1-s)*math.Abs(1-2*theta) + math.Abs(interval.Noise(a, b, 1)-interval.Noise(a, b, 0))) / s
+			c.Step += weight / (s * (a - b))
 		}
-		return total
+		return c
 	}
+	answers, _ := m.answers(rates)
+	// The expansion is far cheaper inside a search, and within 1% from 10 degrees of freedom.
+	t := interval.QuickQuantile(m.query.Budget.Confidence, max(max(answers-float64(len(rates)), 1)*epochs, 10))
 	var worst float64
+	consider := func(theta float64, bucket int) {
+		c := residual(theta, bucket)
+		if m.devices == 0 { // One device's reports would all be rare.
+			c.Slope, c.Step = 0, 0
+		}
+		worst = max(worst, c.HalfWidth(t))
+	}
 	for bucket, theta := range m.fractions {
-		worst = max(worst, variance(theta, bucket))
+		consider(theta, bucket)
 	}
 	if m.fractions == nil {
+		consider(0, 0)
+		consider(1, 0)
 		// The variance is a parabola in θ, which three points fix.
-		atZero, atHalf, atOne := variance(0, 0), variance(0.5, 0), variance(1, 0)
-		worst = max(atZero, atOne)
+		atZero, atHalf, atOne := residual(0, 0).Variance, residual(0.5, 0).Variance, residual(1, 0).Variance
 		if bend := 2*atHalf - atZero - atOne; bend > 0 {
-			worst = max(worst, variance(min(max(0.5+(atOne-atZero)/(4*bend), 0), 1), 0))
+			consider(min(max(0.5+(atOne-atZero)/(4*bend), 0), 1), 0)
 		}
 	}
-	epochs := float64(m.query.WindowEpochs())
-	answers, _ := m.answers(rates)
-	return studentsT(m.query.Budget.Confidence, max(answers-float64(len(rates)), 1)*epochs) * math.Sqrt(worst/(devices*epochs))
-}
-
-// studentsT expands the two-sided quantile around the normal one, which is far
-// cheaper inside a search, and within 1% of it from 10 degrees of freedom.
-func studentsT(confidence, freedom float64) float64 {
-	z := distuv.UnitNormal.Quantile((1 + confidence) / 2)
-	freedom = max(freedom, 10)
-	return z + (z*z*z+z)/(4*freedom) + (5*math.Pow(z, 5)+16*z*z*z+3*z)/(96*freedom*freedom)
+	return worst / (devices * epochs)
 }

@@ -3,7 +3,6 @@ package plan
 import (
 	"fmt"
 	"math"
-	"slices"
 	"strings"
 
 	"privapprox/protocol"
@@ -23,6 +22,9 @@ func (m *model) refusal(p *Proposal) error {
 		return nil
 	case ceiling != "":
 		return fmt.Errorf("%.0f answers an epoch would exceed budget.%s; raise it, or sample fewer devices", p.Answers, ceiling)
+	case m.crowdsStrata(p) != "":
+		return fmt.Errorf("budget.%s leaves too little room for each of %d strata to stay clear of the %d answers an epoch that it needs to be counted; %s",
+			m.crowdsStrata(p), len(p.S), m.MinBatch, m.roomForBatch(m.crowdsStrata(p)))
 	case p.Limit.isCeiling() && !p.ClearsMinBatch:
 		return fmt.Errorf("budget.%s leaves room for about %.0f answers an epoch, too few to stay clear of the %d that one needs to be published; %s",
 			p.Limit, p.Answers, m.MinBatch, m.roomForBatch(p.Limit))
@@ -36,11 +38,19 @@ func (m *model) refusal(p *Proposal) error {
 	return fmt.Errorf("budget.error is %g, but %s. Any one of these would do: %s", b.Error, reason, strings.Join(m.remedies(p), "; "))
 }
 
+// crowdsStrata names the ceiling, if any, that keeps a stratum from clearing the minimum batch.
+func (m *model) crowdsStrata(p *Proposal) Limit {
+	if len(p.S) == 1 || p.StrataClear || p.Limit == LimitByHand {
+		return ""
+	}
+	return m.exceeded(m.strataRates(), ceilingSigmas)
+}
+
 // roomForBatch says how to lift a ceiling so that sampling clears the minimum
 // batch. Under it, only the epochs that drew many devices would be published,
 // and their counts are too high.
 func (m *model) roomForBatch(ceiling Limit) string {
-	mean, deviation := m.answers(slices.Repeat([]float64{m.batchRate(m.devices)}, len(m.Devices)))
+	mean, deviation := m.answers(m.strataRates())
 	answers := math.Ceil(mean + ceilingSigmas*deviation)
 	switch ceiling {
 	case LimitAnswers:
@@ -56,7 +66,8 @@ func (l Limit) isCeiling() bool {
 }
 
 func (m *model) reaches(p *Proposal) bool {
-	return p.FractionError <= m.query.Budget.Error && p.Answers >= float64(m.MinBatch) && (p.ClearsMinBatch || !p.Limit.isCeiling())
+	return p.FractionError <= m.query.Budget.Error && p.Answers >= float64(m.MinBatch) &&
+		(p.ClearsMinBatch || !p.Limit.isCeiling()) && m.crowdsStrata(p) == ""
 }
 
 // remedies lists single changes, each of which has been planned and found to

@@ -21,7 +21,7 @@ func (p *Proposal) Warnings(q *query.Query) (warnings []string) {
 	case !p.ClearsMinBatch:
 		warnings = append(warnings, fmt.Sprintf("With about %.0f answers, epochs can fall under the minimum batch, and those are left out.", p.Answers))
 	case q.Strata != nil && !p.StrataClear:
-		warnings = append(warnings, "A stratum can fall under the minimum batch, and such windows show no figures per stratum.")
+		warnings = append(warnings, "A stratum can fall under the minimum batch. Its answers are then left out, and the window is degraded.")
 	}
 	return warnings
 }

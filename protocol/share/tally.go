@@ -72,13 +72,16 @@ func (t *Tally) Add(other *Tally) {
 	}
 }
 
-// Lost is how many answers may have been lost on the way: the IDs that are
-// incomplete or failed their hash. One proxy can invent any number of lone
-// shares, so each run's count only up to the second-highest run's.
+// Unjoined counts the IDs that are incomplete or failed their hash.
+func (t *Tally) Unjoined() int64 { return t.Rejected - t.Malformed + t.Incomplete }
+
+// Lost is how many answers may have been lost on the way, where more than k
+// proxies carry shares. One of them can invent any number of lone shares, so it
+// is Unjoined with each run's counted only up to the second-highest run's.
 func (t *Tally) Lost() int64 {
 	var highest, second int64
 	for _, run := range t.Runs {
 		highest, second = max(highest, run.Lone), max(second, min(highest, run.Lone))
 	}
-	return t.Rejected - t.Malformed + t.Incomplete - (highest - second)
+	return t.Unjoined() - (highest - second)
 }

@@ -22,6 +22,9 @@ const (
 	minSample = 10
 	// pilotEpochs are read to learn what an epoch costs.
 	pilotEpochs = 64
+	// cheapEpochs are read in full whatever sample is asked for, since a sample
+	// can miss a peak. They are over a year of half hours.
+	cheapEpochs = 20_000
 )
 
 // span is the epochs of a history. Steps start at origin + k·step, and are cut
@@ -116,12 +119,15 @@ func (a *Aggregator) history(l *liveQuery, h *wire.History, send func(*wire.Repl
 	if err != nil {
 		return err
 	}
+	if epochs := s.until - s.from; epochs > 0 && epochs <= cheapEpochs && h.Sample > 0 && h.Sample < 1 {
+		s.note("A sample can miss a peak, so it is drawn only from more than %d epochs; this range has %d.", cheapEpochs, epochs)
+	}
 	for _, note := range s.notes {
 		if err := send(&wire.Reply{Note: note}); err != nil {
 			return err
 		}
 	}
-	windows := slider{store: a.store, query: q}
+	windows := slider{store: a.store, query: q, manifests: a.env.Directory.History()}
 	fraction, err := windows.fraction(&s, h, a.env.Clock.Running)
 	if err != nil {
 		return err
@@ -154,7 +160,7 @@ func (s *slider) steps(span *span, fraction float64, send func(*wire.Reply) erro
 // Reading until time ran out would favour the epochs that are quick to read.
 func (s *slider) fraction(span *span, h *wire.History, running func() time.Duration) (float64, error) {
 	fraction, epochs := h.Sample, span.until-span.from
-	if fraction == 0 {
+	if fraction == 0 || epochs <= cheapEpochs {
 		fraction = 1
 	}
 	if h.Within <= 0 || epochs <= pilotEpochs {
@@ -177,7 +183,7 @@ func (s *slider) sampled(from, until, n query.Epoch) (*estimate.Window, error) {
 		return s.window(from, until)
 	}
 	sample := estimate.NewSample(s.query.ID, s.query.Query, from, until)
-	if err := s.store.EpochsAt(s.query.ID, draw(from, until, n), sample.Add); err != nil {
+	if err := s.store.EpochsAt(s.query.ID, draw(from, until, n), s.withoutThinPanes(sample.Add)); err != nil {
 		return nil, err
 	}
 	if err := s.stillKept(from); err != nil {

@@ -116,13 +116,13 @@ func TestPruningUnderAReader(t *testing.T) {
 		var got string
 		err := s.steps(&span{origin: kept, from: kept, step: 20, until: kept + 60}, fraction, func(r *wire.Reply) error {
 			if w := r.Window; w != nil {
-				got += fmt.Sprintf("%d-%d %s, ", s.query.EpochAt(w.Start)-kept, s.query.EpochAt(w.End)-kept, w.Status)
+				got += fmt.Sprintf("%d-%d %d, ", s.query.EpochAt(w.Start)-kept, s.query.EpochAt(w.End)-kept, w.EpochsOmitted)
 			} else {
 				got += "note, "
 			}
 			return s.store.Prune(t.Context(), s.query.ID, kept+25)
 		})
-		if err != nil || got != "0-20 ok, note, 25-40 ok, 40-60 ok, " {
+		if err != nil || got != "0-20 0, note, 25-40 0, 40-60 0, " {
 			t.Errorf("reading %v of the epochs gave %s (%v)", fraction, got, err)
 		}
 	}

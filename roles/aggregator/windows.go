@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"privapprox/protocol/estimate"
+	"privapprox/protocol/fleet"
 	"privapprox/protocol/query"
 	"privapprox/protocol/wire"
 	"privapprox/roles/aggregator/internal/store"
@@ -16,6 +17,7 @@ import (
 type slider struct {
 	store       store.Store
 	query       *query.Signed
+	manifests   *fleet.History // may be nil; see withoutThinPanes
 	sum         *estimate.Sum
 	from, until query.Epoch // the epochs in sum
 }
@@ -43,14 +45,28 @@ func (s *slider) slide(from, until query.Epoch) (oldest query.Epoch, err error) 
 	if s.sum == nil || from < s.from || from >= s.until || until < s.until {
 		s.sum, s.from, s.until = estimate.NewSum(s.query.ID, s.query.Query), from, from
 	}
-	if err := s.store.Epochs(s.query.ID, s.from, from, s.sum.Remove); err != nil {
+	if err := s.store.Epochs(s.query.ID, s.from, from, s.withoutThinPanes(s.sum.Remove)); err != nil {
 		return 0, err
 	}
-	if err := s.store.Epochs(s.query.ID, s.until, until, s.sum.Add); err != nil {
+	if err := s.store.Epochs(s.query.ID, s.until, until, s.withoutThinPanes(s.sum.Add)); err != nil {
 		return 0, err
 	}
 	oldest, s.from, s.until = s.from, from, until
 	return oldest, nil
+}
+
+// withoutThinPanes applies an epoch's minimum batch before f sees it, since
+// earlier releases stored thin panes. Without manifests, a Sum omits such epochs whole.
+func (s *slider) withoutThinPanes(f func(*estimate.Epoch) error) func(*estimate.Epoch) error {
+	if s.manifests == nil || s.query.Strata == nil {
+		return f
+	}
+	return func(e *estimate.Epoch) error {
+		if manifest, ok := s.manifests.At(s.query.Start(e.Epoch)); ok {
+			e.ApplyMinBatch(manifest.MinBatch)
+		}
+		return f(e)
+	}
 }
 
 // floorTo rounds an epoch down to a multiple of step.
@@ -89,7 +105,7 @@ func (l *liveQuery) watchStart(request *wire.Request) query.Epoch {
 // its own pace, so a slow one holds up nothing else.
 func (a *Aggregator) watch(ctx context.Context, l *liveQuery, request *wire.Request, send func(*wire.Reply) error) error {
 	state := a.snapshot(l)
-	windows := slider{store: a.store, query: state.entry.Query}
+	windows := slider{store: a.store, query: state.entry.Query, manifests: a.env.Directory.History()}
 	after := max(state.watchStart(request), state.entry.Latest().First)
 	start := state.entry.Query.Start(after)
 	if err := send(&wire.Reply{Query: a.queryStatus(l), After: &start}); err != nil {

@@ -35,10 +35,12 @@ export function histogram(result, view) {
 }
 
 /** @param {Result} result @returns {string} */
-function degradation({ epochs_omitted: omitted }) {
-  return omitted
-    ? `Degraded: the figures leave out ${plural(omitted, "epoch")}, so counts cover less than the whole span.`
-    : "Degraded: a proxy never sealed an epoch, so answers may be missing.";
+function degradation({ epochs_omitted: omitted, answers_dropped: dropped }) {
+  const causes = [
+    omitted && `the figures leave out ${plural(omitted, "epoch")}, so counts cover less than the whole span`,
+    dropped && `the figures leave out ${plural(dropped, "answer")} from strata under the minimum batch`,
+  ].filter(Boolean);
+  return `Degraded: ${causes.join("; ") || "a proxy never sealed an epoch, so answers may be missing"}.`;
 }
 
 /** @param {Result} result @param {View} view @returns {HTMLElement[]} */

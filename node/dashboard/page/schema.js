@@ -18,13 +18,13 @@
 
 /**
  * @typedef {{epsilon: number, epsilon_per_day: number, epsilon_zk: number | null, epsilon_dp: number | null,
- *   epsilon_shuffled: number | null, delta: number, smallest_group: number}} Privacy
+ *   epsilon_shuffled: number | null, delta: number, smallest_group: number, failed_over?: number}} Privacy
  */
 
 /**
  * A window; the browser has taken that name.
  * @typedef {Histogram & {start: string, end: string, status: "ok" | "degraded" | "too_few",
- *   rejected: number, incomplete: number, epochs: number, epochs_omitted: number, confidence: number,
+ *   rejected: number, incomplete: number, epochs: number, epochs_omitted: number, answers_dropped?: number, confidence: number,
  *   plan: {revision: number, mechanism: string, s: number}, privacy: Privacy, strata?: Stratum[]}} Result
  */
 

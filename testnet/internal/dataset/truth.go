@@ -3,6 +3,7 @@ package dataset
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"privapprox/protocol/estimate"
 	"privapprox/protocol/mechanism"
@@ -67,6 +68,15 @@ func (c Counts) Add(other Counts) {
 			c[stratum][bucket] += n
 		}
 	}
+}
+
+// Without returns the counts with none in the strata that are left out.
+func (c Counts) Without(leftOut []int) Counts {
+	kept := slices.Clone(c)
+	for _, stratum := range leftOut {
+		kept[stratum] = make([]int64, len(c[stratum]))
+	}
+	return kept
 }
 
 // Annotate sets the truth of each of a window's buckets.

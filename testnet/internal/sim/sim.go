@@ -128,9 +128,19 @@ func (s *slider) window(epochs []*estimate.Epoch, length int64) (*estimate.Windo
 	var counted []dataset.Counts
 	for i := s.from; i < s.until; i++ {
 		if !epochs[i].Omitted {
-			counted = append(counted, s.counts[i])
+			counted = append(counted, s.counts[i].Without(droppedStrata(epochs[i])))
 		}
 	}
 	dataset.Total(s.query, counted).Annotate(&window)
 	return &window, nil
+}
+
+// droppedStrata lists the strata without a pane, in an epoch that had a thin one.
+func droppedStrata(e *estimate.Epoch) (strata []int) {
+	for stratum := range e.S {
+		if e.ThinStratum && !slices.ContainsFunc(e.Panes, func(p estimate.Pane) bool { return p.Stratum == stratum }) {
+			strata = append(strata, stratum)
+		}
+	}
+	return strata
 }

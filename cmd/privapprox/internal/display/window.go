@@ -24,7 +24,7 @@ func Window(w *estimate.Window, q *query.Query) string {
 	read := "its"
 	if w.EpochsSampled > 0 {
 		read = "the sample's"
-		out += Hang("  ", fmt.Sprintf("Sampled: %s of its %s epochs were read. Counts and errors are for them all.",
+		out += Hang("  ", fmt.Sprintf("Sampled: %s of its %s epochs were read. Counts and errors are for them all, but miss any peak in the others.",
 			Number(int64(w.EpochsSampled)), Number(int64(q.EpochAt(w.End)-q.EpochAt(w.Start)))))
 	}
 	switch {
@@ -34,8 +34,11 @@ func Window(w *estimate.Window, q *query.Query) string {
 		return out + Hang("  ", "Too few: no epoch reached the minimum batch, so there is no result.")
 	case w.EpochsOmitted > 0:
 		out += Hang("  ", fmt.Sprintf("Degraded: %d of %s %d epochs had too few answers, and are left out.", w.EpochsOmitted, read, w.Epochs+w.EpochsOmitted))
-	case w.Status == estimate.StatusDegraded:
+	case w.Status == estimate.StatusDegraded && w.AnswersDropped == 0 && w.EpochsSampled == 0:
 		out += Hang("  ", "Degraded: a proxy never sealed its shares.")
+	}
+	if w.AnswersDropped > 0 {
+		out += Hang("  ", "Degraded: the figures leave out "+Count(w.AnswersDropped, "answer", "answers")+" from strata under the minimum batch.")
 	}
 	out += chart(q.Invert, w.Buckets, w.NoValue)
 	for _, stratum := range w.Strata {

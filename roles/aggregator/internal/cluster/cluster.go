@@ -6,6 +6,7 @@
 //
 //	STATE  log.N, fleet.N            plans, and what the fleet key signed, in order
 //	       seal.Q.E.PROXY            where a run's chunks are
+//	       late.Q.E.PROXY            a late run that has been counted
 //	       closing.Q.E               the decision to close an epoch
 //	       tally.Q.E.CELL.PART.ROUND one task's result
 //	       epoch.Q.E, kept.Q         closed epochs, and the oldest not pruned

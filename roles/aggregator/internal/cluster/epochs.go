@@ -3,6 +3,7 @@ package cluster
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -21,6 +22,8 @@ type closedEpoch struct {
 	// Panes is an estimate.Epoch.
 	Panes    []byte    `json:"panes"`
 	SealedBy []peer.ID `json:"sealed_by,omitempty"`
+	// FailedOver is kept out of Panes, which aggregators of earlier releases must read.
+	FailedOver int64 `json:"failed_over,omitempty"`
 }
 
 func epochKey(id query.ID, epoch query.Epoch) string { return fmt.Sprintf("epoch.%s.%d", id, epoch) }
@@ -28,11 +31,13 @@ func epochKey(id query.ID, epoch query.Epoch) string { return fmt.Sprintf("epoch
 // CloseEpoch implements store.Store. The proxies' counts follow the epoch, and
 // a crash between the two leaves them an epoch short.
 func (c *Cluster) CloseEpoch(id query.ID, epoch *estimate.Epoch, proxies []wire.ProxyStatus) error {
-	panes, err := epoch.MarshalBinary()
+	plain := *epoch
+	plain.FailedOver = 0
+	panes, err := plain.MarshalBinary()
 	if err = cmp.Or(err, c.stillOpen(id, epoch.Epoch)); err != nil {
 		return err
 	}
-	closed := closedEpoch{Epoch: epoch.Epoch, Panes: panes}
+	closed := closedEpoch{Epoch: epoch.Epoch, Panes: panes, FailedOver: epoch.FailedOver}
 	for _, proxy := range proxies {
 		if proxy.Runs > 0 {
 			closed.SealedBy = append(closed.SealedBy, proxy.ID)
@@ -62,7 +67,14 @@ func (c *Cluster) Count(p wire.ProxyStatus) error {
 // CountLate implements store.Store.
 func (c *Cluster) CountLate(run store.Run, shares int64) error {
 	closed, _, err := get[closedEpoch](c, epochKey(run.Query, run.Epoch))
-	if err != nil || (closed != nil && slices.Contains(closed.SealedBy, run.Proxy)) {
+	if err != nil || closed == nil || slices.Contains(closed.SealedBy, run.Proxy) {
+		return err
+	}
+	// The epoch's own record cannot take the mark: Next relies on the order of those.
+	err = create(c, fmt.Sprintf("late.%s.%d.%s", run.Query, run.Epoch, run.Proxy), shares)
+	if errors.Is(err, store.ErrConflict) {
+		return nil
+	} else if err != nil {
 		return err
 	}
 	return c.Count(wire.ProxyStatus{ID: run.Proxy, Late: shares})
@@ -122,7 +134,10 @@ func (c *Cluster) Prune(_ context.Context, id query.ID, before query.Epoch) erro
 		return err
 	}
 	return c.call(func(ctx context.Context, s *streams) error {
-		return s.state.Purge(ctx, jetstream.WithPurgeSubject(c.subject("state.epoch.%s.*", id)), jetstream.WithPurgeSequence(sequence+1))
+		purge := func(format string) error {
+			return s.state.Purge(ctx, jetstream.WithPurgeSubject(c.subject(format, id)), jetstream.WithPurgeSequence(sequence+1))
+		}
+		return errors.Join(purge("state.epoch.%s.*"), purge("state.late.%s.>"))
 	})
 }
 
@@ -164,6 +179,7 @@ func (c *Cluster) EpochsAt(id query.ID, epochs []query.Epoch, f func(*estimate.E
 			if err := epoch.UnmarshalBinary(closed.Panes); err != nil {
 				return err
 			}
+			epoch.FailedOver = closed.FailedOver
 			if err := f(&epoch); err != nil {
 				return err
 			}

@@ -122,7 +122,7 @@ func TestBothStoresBehaveAlike(t *testing.T) {
 			closed, statuses := decided.Result(tallies)
 			results = append(results, closed)
 			conflicts("closing out of order", s.CloseEpoch(id, &estimate.Epoch{Epoch: first + 1}, nil))
-			must(t, s.CloseEpoch(id, closed, statuses), s.DeleteRuns(id, first), s.CloseEpoch(id, &estimate.Epoch{Epoch: first + 1}, nil))
+			must(t, s.CloseEpoch(id, closed, statuses), s.DeleteRuns(id, first), s.CloseEpoch(id, &estimate.Epoch{Epoch: first + 1, FailedOver: 7}, nil))
 			conflicts("closing twice", s.CloseEpoch(id, closed, statuses))
 			_, _, err = s.Tally(t.Context(), closing)
 			conflicts("tallying a closed epoch", err)
@@ -130,7 +130,16 @@ func TestBothStoresBehaveAlike(t *testing.T) {
 				t.Errorf("runs are left: %v, %v", seals, err)
 			}
 
-			must(t, s.CountLate(store.Run{Query: id, Epoch: first, Proxy: proxies[0]}, 5), s.CountLate(store.Run{Query: id, Epoch: first + 1, Proxy: proxies[0]}, 3))
+			for range 2 {
+				must(t, s.CountLate(store.Run{Query: id, Epoch: first, Proxy: proxies[0]}, 5))
+				must(t, s.CountLate(store.Run{Query: id, Epoch: first + 1, Proxy: proxies[0]}, 3))
+			}
+			must(t, s.Epochs(id, first+1, first+2, func(e *estimate.Epoch) error {
+				if e.FailedOver != 7 {
+					t.Errorf("%d answers failed over, want 7", e.FailedOver)
+				}
+				return nil
+			}))
 			if counts, err := s.Proxy(proxies[0]); err != nil || counts.Runs != 1 || counts.Shares != answers || counts.Late != 3 {
 				t.Errorf("the proxy's counts are %+v, %v", counts, err)
 			}

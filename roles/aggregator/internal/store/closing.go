@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"io"
+	"math/bits"
 	"slices"
 	"time"
 
@@ -102,6 +103,7 @@ func (c *Closing) Result(tallies []*share.Tally) (*estimate.Epoch, []wire.ProxyS
 	slices.SortFunc(closed.Panes, func(x, y estimate.Pane) int {
 		return cmp.Or(cmp.Compare(x.Revision, y.Revision), cmp.Compare(x.Stratum, y.Stratum))
 	})
+	closed.SmallestGroup, closed.FailedOver = c.smallestGroup(tallies)
 	closed.ApplyMinBatch(c.MinBatch)
 	// A proxy that has restarted sends an empty run in place of one that it delivered before.
 	if c.BeforeRestore && (closed.Incomplete > 0 || closed.Answers == 0) {
@@ -110,17 +112,60 @@ func (c *Closing) Result(tallies []*share.Tally) (*estimate.Epoch, []wire.ProxyS
 	return closed, statuses
 }
 
+// lost is how many of a cell's answers may have been lost. Where only k proxies
+// carried shares, what one drops is lone at the other, so all lone shares count.
+func (c *Closing) lost(tally *share.Tally) int64 {
+	carriers := 0
+	for _, run := range tally.Runs {
+		if run.Shares > 0 {
+			carriers++
+		}
+	}
+	if carriers <= c.Shares {
+		return tally.Unjoined()
+	}
+	return tally.Lost()
+}
+
+// smallestGroup returns the size of the smallest group on a route of k proxies.
+// Only a failover makes a longer route. It also counts the answers in smaller
+// groups on those, which hide among fewer.
+func (c *Closing) smallestGroup(tallies []*share.Tally) (smallest, failedOver int64) {
+	var direct, longer []int64
+	for _, tally := range tallies {
+		for _, group := range tally.Groups {
+			if bits.OnesCount32(group.Route) > c.Shares {
+				longer = append(longer, group.Answers)
+			} else {
+				direct = append(direct, group.Answers)
+			}
+		}
+	}
+	if len(direct) == 0 {
+		direct = longer
+	}
+	if len(direct) == 0 {
+		return 0, 0
+	}
+	smallest = slices.Min(direct)
+	for _, answers := range longer {
+		if answers < smallest {
+			failedOver += answers
+		}
+	}
+	return smallest, failedOver
+}
+
 // add adds a cell's groups to the epoch's panes, dropping their routes.
 func (c *Closing) add(closed *estimate.Epoch, tally *share.Tally) {
 	closed.Rejected += tally.Rejected
 	closed.Incomplete += tally.Incomplete
-	closed.Lost += tally.Lost()
+	closed.Lost += c.lost(tally)
 	if c.LostRevision && tally.Malformed > 0 {
 		// These may be honest answers, at a rate that is no longer known.
 		closed.Degraded, closed.Lost = true, closed.Lost+tally.Malformed
 	}
 	for _, group := range tally.Groups {
-		closed.SmallestGroup = min(cmp.Or(closed.SmallestGroup, group.Answers), group.Answers)
 		i := slices.IndexFunc(closed.Panes, func(p estimate.Pane) bool { return p.Revision == group.Revision && p.Stratum == group.Stratum })
 		if i < 0 {
 			r := c.Revisions[slices.IndexFunc(c.Revisions, func(r Revision) bool { return r.Number == group.Revision })]

@@ -70,19 +70,25 @@ func count(tx *sql.Tx, p wire.ProxyStatus) error {
 	return err
 }
 
-// CountLate counts the shares of a run that came after its epoch closed,
-// unless the proxy had delivered one in time: that is a lost acknowledgement.
+// CountLate implements Store. It adds the proxy to the epoch's sealed_by.
 func (s *Folder) CountLate(run Run, shares int64) error {
 	return sqlitefile.Transact(s.db, func(tx *sql.Tx) error {
 		var sealedBy []byte
 		err := tx.QueryRow(`SELECT sealed_by FROM epochs WHERE query = ? AND epoch = ?`, run.Query[:], run.Epoch).Scan(&sealedBy)
-		if err != nil && !errors.Is(err, sql.ErrNoRows) {
+		if errors.Is(err, sql.ErrNoRows) {
+			return nil
+		} else if err != nil {
 			return err
 		}
 		for sealed := range slices.Chunk(sealedBy, markSize) {
 			if bytes.Equal(sealed, mark(run.Proxy)) {
 				return nil
 			}
+		}
+		sealedBy = append(sealedBy, mark(run.Proxy)...)
+		_, err = tx.Exec(`UPDATE epochs SET sealed_by = ? WHERE query = ? AND epoch = ?`, sealedBy, run.Query[:], run.Epoch)
+		if err != nil {
+			return err
 		}
 		return count(tx, wire.ProxyStatus{ID: run.Proxy, Late: shares})
 	})

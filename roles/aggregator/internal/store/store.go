@@ -51,7 +51,7 @@ type Store interface {
 	// DeleteRuns deletes what was kept to close an epoch.
 	DeleteRuns(id query.ID, epoch query.Epoch) error
 	// CountLate counts the shares of a run that came after its epoch closed,
-	// unless the proxy had delivered one in time: that is a lost acknowledgement.
+	// unless the proxy has delivered one before, or the epoch is not kept.
 	CountLate(run Run, shares int64) error
 	// Proxy returns a proxy's counts, without its operator.
 	Proxy(id peer.ID) (wire.ProxyStatus, error)

@@ -1,0 +1,76 @@
+// Package interval has the variance of an answer and the width of an interval,
+// so that what the planner predicts is what the estimator reports.
+package interval
+
+import (
+	"math"
+
+	"gonum.org/v1/gonum/stat/distuv"
+)
+
+// Noise is the variance that randomizing adds to one answer's estimate of a
+// share of true 1s. A true 1 is reported as 1 with probability a, and a true 0
+// with probability b.
+func Noise(a, b, share float64) float64 {
+	return (share*a*(1-a) + (1-share)*b*(1-b)) / ((a - b) * (a - b))
+}
+
+// Spread is the sum of (truth − theta)² over some devices, of which ones have a
+// true 1. Sampling adds 1−s of it to the variance of a fraction theta.
+func Spread(devices, ones, theta float64) float64 {
+	return ones*(1-2*theta) + devices*theta*theta
+}
+
+// Count is how an estimated count varies.
+type Count struct {
+	Variance float64 // at the estimate
+	Slope    float64 // the most that Variance grows as the true count moves by 1
+	Step     float64 // how far one reported bit moves the estimate
+}
+
+// The corrections for a rare bucket fade out as the count's Variance grows to so
+// many times Step², or Slope². From there the normal interval holds.
+const (
+	commonSteps  = 10
+	commonSlopes = 40
+)
+
+// HalfWidth is t·√Variance, unless the count rests on few reports. It is then
+// the longer arm h of a score interval, which takes the variance at its own end:
+//
+//	h = skew + t·√(Variance + Slope·h)
+//
+// skew is the Cornish-Fisher term of a Poisson quantile, (t²−1)/6 steps.
+func (c Count) HalfWidth(t float64) float64 {
+	fade := func(unit, common float64) float64 {
+		if c.Variance >= common*unit*unit {
+			return 0
+		}
+		return 1 - c.Variance/(common*unit*unit)
+	}
+	few := fade(c.Step, commonSteps)
+	slope := c.Slope * max(few, fade(c.Slope, commonSlopes))
+	skew := c.Step * few * max(0, t*t-1) / 6
+	shift := t * slope / 2
+	return skew + t*(shift+math.Sqrt(shift*shift+c.Variance+slope*skew))
+}
+
+// Quantile is the half-width, in standard errors, of a two-sided interval under
+// Student's t.
+func Quantile(confidence, freedom float64) float64 {
+	if freedom > 1000 { // Here StudentsT grows slow, and then imprecise.
+		return QuickQuantile(confidence, freedom)
+	}
+	return distuv.StudentsT{Sigma: 1, Nu: max(freedom, 1)}.Quantile(upper(confidence))
+}
+
+// QuickQuantile is Fisher's expansion of Quantile around the normal quantile.
+// It errs by O(1/freedom⁴).
+func QuickQuantile(confidence, freedom float64) float64 {
+	z := distuv.UnitNormal.Quantile(upper(confidence))
+	zz := z * z
+	g1, g2, g3 := (zz+1)/4, ((5*zz+16)*zz+3)/96, (((3*zz+19)*zz+17)*zz-15)/384
+	return z * (1 + (g1+(g2+g3/freedom)/freedom)/freedom)
+}
+
+func upper(confidence float64) float64 { return min((1+confidence)/2, 1-0x1p-53) }
