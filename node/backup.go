@@ -13,6 +13,7 @@ import (
 	"strings"
 
 	"privapprox/protocol"
+	"privapprox/roles"
 	"privapprox/roles/aggregator"
 	"privapprox/roles/durable"
 )
@@ -32,6 +33,14 @@ func Backup(ctx context.Context, dir, destination string) error {
 		return protocol.Invalidf(`this aggregator's results are in NATS; back up its streams with "nats stream backup", and copy the folder for its keys`)
 	case err == nil:
 		return protocol.Invalidf("%s exists, and a backup never replaces anything; name a new folder", destination)
+	}
+	directory, err := roles.OpenDirectory(dir)
+	if err != nil {
+		return err
+	}
+	// A copy is marked as recovered, which would hide a loss from its owner.
+	if err := checkNothingLost(dir, directory.History(), false); err != nil {
+		return err
 	}
 	draft, err := os.MkdirTemp(filepath.Dir(destination), ".backup-*")
 	if err != nil {

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"privapprox/node/internal/p2p"
 	"privapprox/protocol"
@@ -39,6 +40,8 @@ type Config struct {
 	Listen []string `toml:"listen"`
 	// Metrics is the HOST:PORT that serves /metrics and /healthz, if any does.
 	Metrics string `toml:"metrics"`
+	// MetricsHosts are further names by which that address may be asked for.
+	MetricsHosts []string `toml:"metrics_hosts"`
 	// MaxConnections caps the connections that come in.
 	MaxConnections int               `toml:"max_connections"`
 	Client         client.Config     `toml:"client"`
@@ -99,6 +102,11 @@ func parseConfig(name string, data []byte) (*Config, error) {
 	}
 	if err := checkMetricsAddress(config.Metrics); err != nil {
 		return nil, file.Errorf("metrics", "%v", err)
+	}
+	for _, name := range config.MetricsHosts {
+		if name == "" || strings.ContainsAny(name, "/* ") {
+			return nil, file.Errorf("metrics_hosts", `%q is not a host's name; write it like "proxy.example.org"`, name)
+		}
 	}
 	if err := checkNATS(file, config.Role, config.Aggregator.NATS); err != nil {
 		return nil, err

@@ -69,6 +69,7 @@ func Diagnose(ctx context.Context, dir string, options Options) ([]Finding, erro
 	if d.history.Revoked(d.self) {
 		d.report(Problem, "member", "the fleet's owner has revoked this node", "ask for a new invite, and join in a new folder")
 	}
+	d.checkStart(ctx)
 	d.checkNetwork(ctx)
 	d.checkClock()
 	if d.config.Role == RoleAggregator {
@@ -117,6 +118,47 @@ func (d *doctor) contactPeers(ctx context.Context) error {
 		}
 	}
 	return err
+}
+
+// checkStart rehearses a stopped node's start, and asks a running one about its folder.
+func (d *doctor) checkStart(ctx context.Context) {
+	switch {
+	case d.config.Role == RoleAnalyst:
+	case d.running:
+		d.checkRunningFolder(ctx)
+	case !ownsFolder(d.dir):
+		// A start makes files, which the node's own user could then not open.
+		d.report(Problem, "start", "not checked, since the folder is another user's", "run doctor, and the node, as the owner of "+d.dir)
+	default:
+		if err := rehearse(d.dir, d.options); err != nil {
+			d.report(Problem, "start", "run would refuse: "+err.Error(), "put that right, then run doctor again")
+		} else {
+			d.fine("start", "run accepts this folder")
+		}
+	}
+}
+
+func ownsFolder(dir string) bool {
+	var info syscall.Stat_t
+	// The lock is the first file that a node's user makes.
+	return syscall.Stat(filepath.Join(dir, "lock"), &info) != nil || int(info.Uid) == os.Geteuid()
+}
+
+func (d *doctor) checkRunningFolder(ctx context.Context) {
+	var problem string
+	switch status, err := ReadStatus(ctx, d.dir); {
+	case err != nil:
+		problem = err.Error()
+	case status.Client != nil:
+		problem = status.Client.DiskProblem
+	case status.Proxy != nil:
+		problem = status.Proxy.DiskProblem
+	case status.Aggregator != nil:
+		problem = status.Aggregator.Problem
+	}
+	if problem != "" {
+		d.report(Problem, "folder", problem, "put that right, then run doctor again")
+	}
 }
 
 func (d *doctor) checkKeyModes() {

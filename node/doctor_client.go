@@ -2,6 +2,8 @@ package node
 
 import (
 	"context"
+	"errors"
+	"io/fs"
 	"os"
 	"time"
 
@@ -29,6 +31,7 @@ func (d *doctor) checkClient(ctx context.Context) {
 	if len(source.Tables) > 0 {
 		fix = "correct database or [[client.table]] in " + configFile
 	}
+	d.checkIndexes(ctx, source, scope)
 	if len(queries) == 0 {
 		if _, err := os.Stat(source.Path); err != nil {
 			d.report(Warning, "readings", err.Error(), fix)
@@ -44,6 +47,20 @@ func (d *doctor) checkClient(ctx context.Context) {
 		} else {
 			d.fine("readings", "they have the tables and columns that %s reads", q.Name)
 		}
+	}
+}
+
+func (d *doctor) checkIndexes(ctx context.Context, source readings.Source, scope readings.Scope) {
+	missing, err := source.MissingIndexes(ctx, scope)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		d.report(Problem, "readings", err.Error(), "correct database in "+configFile+", or restore the file")
+	}
+	for _, index := range missing {
+		fix := "in " + source.Path + ", index the column that its time comes from"
+		if index.Statement != "" {
+			fix = "in " + source.Path + ", run: " + index.Statement
+		}
+		d.report(Warning, "index", "the table "+index.Table+" has no index on time, so every epoch reads all of it", fix)
 	}
 }
 

@@ -27,9 +27,9 @@ func lockFolder(dir string) (*flock.Flock, error) {
 	return lock, err
 }
 
-// holdPorts makes a starting node wait for a doctor that stands in on its ports.
+// holdPorts makes a starting node wait for a doctor that tries its folder or its ports.
 // It locks the key file, so that doctor adds no file to the folder. Without the
-// lock, the worst outcome is a clear error about a port in use.
+// lock, the worst outcome is a clear error about a folder or a port in use.
 func holdPorts(dir string) (release func()) {
 	lock := flock.New(filepath.Join(dir, nodeKeyFile), flock.SetFlag(os.O_RDONLY))
 	ctx, cancel := context.WithTimeout(context.Background(), 30*time.Second)
@@ -40,7 +40,8 @@ func holdPorts(dir string) (release func()) {
 
 // stateNames is what making a node writes. None may be in the folder before.
 var stateNames = []string{
-	configFile, nodeKeyFile, analystKeyFile, fleetKeyFile, requestFile, "manifests", "certificate", "certificates.db", "policy.toml", "pauses.json", "client.db",
+	configFile, nodeKeyFile, analystKeyFile, fleetKeyFile, requestFile, "manifests", "certificate", "certificates.db", "slots.json",
+	"policy.toml", "pauses.json", "client.db",
 }
 
 // createFolder fills a new state folder. The folder may exist and hold other

@@ -65,6 +65,7 @@ func Init(dir string, o InitOptions, options Options) error {
 			owner.write(filepath.Join(dir, fleetKeyFile)),
 			aggregator.write(filepath.Join(dir, nodeKeyFile)),
 			analyst.write(filepath.Join(dir, analystKeyFile)),
+			createRegister(dir),
 			writeConfig(dir, config))
 	})
 }

@@ -42,6 +42,11 @@ func ReadFleet(dir string) (*Fleet, error) {
 	if err != nil {
 		return nil, err
 	}
+	if config.Role == RoleAggregator {
+		if err := checkNothingLost(dir, directory.History(), false); err != nil {
+			return nil, err
+		}
+	}
 	var clients []register.Entry
 	if config.Role == RoleAggregator || config.Role == RoleAnalyst {
 		if clients, err = register.Read(dir); err != nil {

@@ -5,7 +5,10 @@ import (
 	"fmt"
 	"net"
 	"net/http"
+	"net/netip"
+	"slices"
 	"strconv"
+	"strings"
 	"sync"
 	"time"
 
@@ -28,14 +31,45 @@ func checkMetricsAddress(address string) error {
 	return nil
 }
 
-func (n *Node) serveMetrics() error {
+func (n *Node) listenForMetrics() (err error) {
 	if err := checkMetricsAddress(n.config.Metrics); err != nil || n.config.Metrics == "" {
 		return err
 	}
-	listener, err := net.Listen("tcp", n.config.Metrics)
-	if err != nil {
+	if n.metrics, err = net.Listen("tcp", n.config.Metrics); err != nil {
 		return fmt.Errorf("cannot serve metrics: %w; choose another address with --metrics", err)
 	}
+	// A server closes its listener too.
+	n.undo = append(n.undo, func() error { _ = n.metrics.Close(); return nil })
+	return nil
+}
+
+// hostName returns the name or address in HOST or HOST:PORT, in one spelling.
+func hostName(address string) string {
+	if host, _, err := net.SplitHostPort(address); err == nil {
+		address = host
+	}
+	return strings.ToLower(strings.TrimSuffix(strings.Trim(address, "[]"), "."))
+}
+
+// guardHost defeats DNS rebinding, in which a web page's own name comes to lead
+// here. A browser always sends that name, so an address or no Host is safe.
+func (c *Config) guardHost(next http.Handler) http.Handler {
+	known := []string{"", "localhost", hostName(c.Metrics)}
+	for _, name := range c.MetricsHosts {
+		known = append(known, hostName(name))
+	}
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		host := hostName(r.Host)
+		if _, notIP := netip.ParseAddr(host); notIP != nil && !slices.Contains(known, host) {
+			http.Error(w, "the Host header names another machine; use this one's address, or add the name to metrics_hosts in "+configFile,
+				http.StatusForbidden)
+			return
+		}
+		next.ServeHTTP(w, r)
+	})
+}
+
+func (n *Node) serveMetrics() {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(metrics.Collector(n.measure))
 	// A client's processor time and memory depend on its readings.
@@ -45,15 +79,14 @@ func (n *Node) serveMetrics() error {
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4}))
 	mux.HandleFunc("GET /healthz", n.serveHealth)
-	server := &http.Server{Handler: mux, ReadTimeout: 10 * time.Second, WriteTimeout: 30 * time.Second, IdleTimeout: 2 * time.Minute}
+	server := &http.Server{Handler: n.config.guardHost(mux), ReadTimeout: 10 * time.Second, WriteTimeout: 30 * time.Second, IdleTimeout: 2 * time.Minute}
 	var serving sync.WaitGroup
 	serving.Go(func() {
-		if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
+		if err := server.Serve(n.metrics); !errors.Is(err, http.ErrServerClosed) {
 			n.env.Log.Error("cannot serve metrics", "reason", err)
 		}
 	})
 	n.undo = append(n.undo, func() error { defer serving.Wait(); return server.Close() })
-	return nil
 }
 
 func (n *Node) serveHealth(w http.ResponseWriter, _ *http.Request) {

@@ -8,6 +8,7 @@ package node
 import (
 	"errors"
 	"log/slog"
+	"net"
 	"path/filepath"
 	"slices"
 	"sync"
@@ -15,6 +16,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/multiformats/go-multiaddr"
 
 	"privapprox/node/internal/p2p"
 	"privapprox/protocol"
@@ -60,9 +62,11 @@ type Node struct {
 	Proxy      *proxy.Proxy
 	Aggregator *aggregator.Aggregator
 
-	config  *Config
-	env     roles.Env
-	started time.Time
+	config    *Config
+	env       roles.Env
+	started   time.Time
+	addresses []multiaddr.Multiaddr
+	metrics   net.Listener // nil without an address
 	// undo has what Close does, last first.
 	undo    []func() error
 	closing sync.Once
@@ -78,7 +82,44 @@ func Start(dir string, options Options) (*Node, error) {
 	return n, nil
 }
 
-func (n *Node) start(dir string, options Options) (err error) {
+func (n *Node) start(dir string, options Options) error {
+	defer holdPorts(dir)()
+	if err := n.open(dir, options); err != nil {
+		return err
+	}
+	if err := n.startRole(); err != nil {
+		return err
+	}
+	if n.Aggregator != nil {
+		n.keepRenewing(options)
+	}
+	if err := p2p.Listen(n.env.Host, n.addresses); err != nil {
+		return err
+	}
+	n.serveOperator()
+	return nil
+}
+
+// rehearse returns the error for which Start would refuse a folder, by running the
+// same code up to where the node would listen for peers or call one.
+func rehearse(dir string, options Options) error {
+	defer holdPorts(dir)()
+	n := new(Node)
+	err := n.open(dir, options)
+	switch {
+	case err != nil:
+	case n.config.Role == RoleClient:
+		err = client.Check(n.env, n.config.Client)
+	case n.config.Role == RoleProxy:
+		err = proxy.Check(n.env, n.config.Proxy)
+	default:
+		err = aggregator.Check(n.env, n.config.Aggregator)
+	}
+	return errors.Join(err, n.Close())
+}
+
+// open takes all that a node needs before its role starts.
+func (n *Node) open(dir string, options Options) (err error) {
 	if n.config, err = ReadConfig(dir); err != nil {
 		return err
 	}
@@ -88,8 +129,7 @@ func (n *Node) start(dir string, options Options) (err error) {
 	if n.config.Role == RoleAnalyst {
 		return protocol.Invalidf(`%s is an analyst's folder, which has nothing to run; use "privapprox query"`, dir)
 	}
-	addresses, err := p2p.Local(n.config.Listen)
-	if err != nil {
+	if n.addresses, err = p2p.Local(n.config.Listen); err != nil {
 		return err
 	}
 	lock, err := lockFolder(dir)
@@ -101,17 +141,12 @@ func (n *Node) start(dir string, options Options) (err error) {
 		return err
 	}
 	n.undo = append(n.undo, n.env.Host.Close)
-	if err := n.startRole(); err != nil {
-		return err
+	if n.config.Role == RoleAggregator {
+		if err := checkNothingLost(dir, n.env.Directory.History(), false); err != nil {
+			return err
+		}
 	}
-	if n.Aggregator != nil {
-		n.keepRenewing(options)
-	}
-	defer holdPorts(dir)()
-	if err := p2p.Listen(n.env.Host, addresses); err != nil {
-		return err
-	}
-	return n.serveOperator()
+	return n.listenForMetrics()
 }
 
 func (n *Node) startRole() (err error) {

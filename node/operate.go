@@ -13,10 +13,10 @@ import (
 )
 
 // serveOperator starts what a node offers to whoever runs it.
-func (n *Node) serveOperator() error {
+func (n *Node) serveOperator() {
 	n.started = n.env.Clock.Now()
-	if err := n.serveMetrics(); err != nil {
-		return err
+	if n.metrics != nil {
+		n.serveMetrics()
 	}
 	stop, err := control.Serve(n.env.Dir, map[string]control.Handler{
 		"status": control.Returning(func(context.Context) (*Status, error) { return n.Status() }),
@@ -31,7 +31,6 @@ func (n *Node) serveOperator() error {
 	if n.Proxy != nil {
 		n.every(time.Hour, "sum up the hour", n.summarizer())
 	}
-	return nil
 }
 
 // summarizer logs, on each call but the first, what a proxy did since the last.

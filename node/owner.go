@@ -42,6 +42,11 @@ func OpenOwner(dir string, options Options) (*Owner, error) {
 	if o.directory.History().Fleet() != o.key.id {
 		return nil, protocol.Invalidf("%s is not the key of the fleet in %s", keyFile, dir)
 	}
+	if !o.remote {
+		if err := checkNothingLost(dir, o.directory.History(), true); err != nil {
+			return nil, err
+		}
+	}
 	if o.register, err = register.Open(dir); err != nil {
 		return nil, err
 	}

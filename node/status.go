@@ -127,6 +127,8 @@ func clientState(s *client.Status, manifest *fleet.Manifest, now time.Time) (Sta
 	switch {
 	case s.Paused:
 		return Paused, isPaused
+	case s.DiskProblem != "":
+		return Broken, "cannot record answers, so it sends none: " + s.DiskProblem
 	// Before the certificate, which a clock that is ahead takes for expired.
 	case len(operators) >= manifest.Shares && clockOff(s.Proxies) != "":
 		return Broken, "its clock is " + clockOff(s.Proxies) + " its proxies', so its answers may be refused; set this machine's clock"
@@ -210,6 +212,8 @@ func aggregatorState(s *aggregator.Status, manifest *fleet.Manifest, self peer.I
 	}
 	waiting := slices.IndexFunc(s.Queries, func(q wire.QueryStatus) bool { return q.State == wire.Waiting })
 	switch {
+	case s.Problem != "":
+		return Broken, s.Problem
 	case s.Cluster != nil && s.Cluster.Problem != "":
 		return Broken, "cannot use the NATS cluster: " + s.Cluster.Problem
 	case !listed:

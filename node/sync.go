@@ -61,6 +61,9 @@ func (o *Owner) Sync(ctx context.Context) (err error) {
 		if err := o.register.Add(o.directory.History(), theirs.Certificates); err != nil {
 			return err
 		}
+		if err := o.register.SkipTo(theirs.FirstFree); err != nil {
+			return err
+		}
 		pulled = theirs.After
 		if len(ours.Certificates)+len(theirs.Certificates) == 0 {
 			return errors.Join(o.register.SetCursor(pushedCursor, pushed), o.register.SetCursor(pulledCursor, pulled))

@@ -32,6 +32,7 @@ const (
 	KindQuery
 	KindPlan
 	KindRequest
+	KindCheckpoint
 )
 
 const (
@@ -50,6 +51,7 @@ var kinds = map[Kind]struct {
 	KindQuery:       {"query", 128 << 10},
 	KindPlan:        {"plan", 4 << 10},
 	KindRequest:     {"request", 4 << 10},
+	KindCheckpoint:  {"checkpoint", 1 << 10},
 }
 
 // String names the kind.

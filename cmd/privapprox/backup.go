@@ -33,8 +33,9 @@ func recoverCommand() *cobra.Command {
 		Use:   "recover",
 		Short: "Let a stopped aggregator go on from older or lost state",
 		Long: `Tells a stopped aggregator that its state is older than what the fleet has seen:
-its files were put back from a copy, or NATS has lost data. At its next start it
-goes on with what is left, and drops the runs of queries that it no longer has.
+its files were put back from a copy or deleted, or NATS has lost data. At its next
+start it goes on with what is left, and drops the runs of queries that it lacks.
+New invites keep clear of the slots that lost ones may hold.
 
 A folder made by "privapprox backup" does not need this.`,
 		Example: "  privapprox recover --dir fleet",

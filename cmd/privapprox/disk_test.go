@@ -6,10 +6,12 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
 
+	"privapprox/node"
 	"privapprox/protocol/estimate"
 	"privapprox/protocol/wire"
 )
@@ -32,6 +34,24 @@ func (d *drill) fill(folder string) (free func()) {
 	return func() { succeed(d.t, os.Remove(path)) }
 }
 
+func (d *drill) isBroken(folder, cause string) {
+	d.t.Helper()
+	if s := d.status(folder); s.State != node.Broken || !strings.Contains(s.Reason, cause) {
+		d.t.Errorf("%s is %s (%s), want broken for %q", folder, s.State, s.Reason, cause)
+	}
+}
+
+// isWell leaves the clock as it is, so a state that only time would mend fails.
+func (d *drill) isWell(folder string) {
+	d.t.Helper()
+	eventually(d.t, func() error {
+		if s := d.status(folder); s.State == node.Broken {
+			return fmt.Errorf("%s is broken: %s", folder, s.Reason)
+		}
+		return nil
+	})
+}
+
 func TestAFullDiskAcknowledgesNothingAndRecovers(t *testing.T) {
 	if becameNode(t) {
 		return
@@ -47,13 +67,16 @@ func TestAFullDiskAcknowledgesNothingAndRecovers(t *testing.T) {
 	free := d.fill("proxy1")
 	d.answerNextEpoch()
 	d.nodes["proxy1"].says("no space left on device")
+	d.isBroken("proxy1", "is full")
 	if stored() != 0 {
 		t.Errorf("a full proxy acknowledged %d shares", stored())
 	}
 	d.closed()
 	free()
+	d.isWell("proxy1")
 
 	free = d.fill("client")
+	d.isBroken("client", "is full")
 	d.nextEpoch()
 	d.evaluate()
 	d.nodes["client"].says("cannot record the answers, so none is sent: database or disk is full")
@@ -62,6 +85,7 @@ func TestAFullDiskAcknowledgesNothingAndRecovers(t *testing.T) {
 		t.Errorf("%d answers have left the client, want only the first epoch's", sent)
 	}
 	free()
+	d.isWell("client")
 
 	d.answerNextEpoch()
 	if stored() == 0 {
@@ -73,8 +97,10 @@ func TestAFullDiskAcknowledgesNothingAndRecovers(t *testing.T) {
 	for _, proxy := range d.folders[2:] {
 		d.nodes[proxy].says("no space left on device")
 	}
+	d.isBroken("aggregator", "is full")
 	free()
 	d.closed()
+	d.isWell("aggregator")
 
 	windows := d.windows()
 	d.whole(windows[0])

@@ -48,6 +48,8 @@ type Sync struct {
 	Certificates []protocol.Signed `json:"certificates,omitempty"`
 	// After is where the aggregator's next page of certificates starts.
 	After int64 `json:"after,omitempty"`
+	// FirstFree is the aggregator's first slot that no certificate, lost ones included, can hold.
+	FirstFree int64 `json:"first_free,omitempty"`
 }
 
 // History asks for windows over a past range, from stored panes.

@@ -28,6 +28,8 @@ type CatchUp struct {
 	Manifest uint64 `json:"manifest"`
 	// Digest is that of the last reply from this peer; 0 asks for everything.
 	Digest uint64 `json:"digest,omitempty,string"`
+	// Checkpoint is the last that this proxy was given.
+	Checkpoint protocol.Signed `json:"checkpoint,omitempty"`
 }
 
 // CatchUpReply answers a CatchUp.
@@ -46,4 +48,22 @@ type CatchUpReply struct {
 	Renewals     int64             `json:"renewals,omitempty"`
 	// Twin tells a client that another instance is connected with its key.
 	Twin bool `json:"twin,omitempty"`
+	// Checkpoint is a single aggregator's, for a proxy to keep.
+	Checkpoint protocol.Signed `json:"checkpoint,omitempty"`
+}
+
+// Checkpoint says how far an aggregator's state has come. The aggregator signs
+// it, and knows by one that is ahead of its state that it has lost some.
+type Checkpoint struct {
+	// Recovered is when it last went on from older state, in Unix milliseconds, or 0.
+	Recovered int64  `json:"recovered"`
+	Manifest  uint64 `json:"manifest"`
+	// Plans counts the revisions signed, and Epochs those closed, over all queries.
+	Plans  int64 `json:"plans"`
+	Epochs int64 `json:"epochs"`
+	// LastSlot is where the newest certificate's slots end, and FirstFree where the next one's would begin.
+	LastSlot  int64 `json:"last_slot"`
+	FirstFree int64 `json:"first_free"`
+	// Digest is SHA-256 over that certificate's client and the newest plan.
+	Digest []byte `json:"digest"`
 }

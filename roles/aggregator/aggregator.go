@@ -51,6 +51,7 @@ type Aggregator struct {
 	// cluster is the store, if other aggregators may share it.
 	cluster    *cluster.Cluster
 	continuity continuity
+	rollback   rollback
 	register   *register.Register
 	group      *link.Group
 	gossip     *link.Gossip
@@ -59,9 +60,6 @@ type Aggregator struct {
 	closer roles.Alarm
 	// progress fires when an epoch closes or a plan changes.
 	progress signal.Signal
-
-	// diskFailing is set from a run that could not be stored until an epoch closes.
-	diskFailing atomic.Bool
 
 	// planning lets one goroutine at a time add a query or a revision.
 	planning sync.Mutex
@@ -82,45 +80,75 @@ type Aggregator struct {
 	started time.Duration
 	// storeProblem is that failure, while it lasts.
 	storeProblem string
+	// unstored has the proxies whose last run the disk refused, and why.
+	unstored map[peer.ID]error
 }
 
 // Start runs an aggregator until Close.
 func Start(env roles.Env, config Config) (*Aggregator, error) {
-	config.WaitLimit = cmp.Or(config.WaitLimit, protocol.Duration(24*time.Hour))
-	config.MaxRun = cmp.Or(config.MaxRun, 4<<30)
-	a := &Aggregator{env: env, config: config, group: link.NewGroup(env), board: board.New(env.Directory), started: env.Clock.Running()}
-	err := a.openStore()
+	a, restored, err := open(env, config)
 	if err != nil {
 		return nil, err
 	}
-	if a.register, err = register.Open(env.Dir); err != nil {
-		return nil, errors.Join(err, a.store.Close())
-	}
-	if err := a.start(); err != nil {
+	if err := a.start(restored); err != nil {
 		return nil, errors.Join(err, a.Close())
 	}
 	return a, nil
 }
 
-func (a *Aggregator) start() (err error) {
+// Check returns the error for which Start would refuse a folder that no node is
+// running from. It signs nothing and serves nobody.
+func Check(env roles.Env, config Config) error {
+	a, _, err := open(env, config)
+	if err != nil {
+		return err
+	}
+	return a.Close()
+}
+
+// open does all that can fail for what a folder holds.
+func open(env roles.Env, config Config) (a *Aggregator, restored bool, err error) {
+	config.WaitLimit = cmp.Or(config.WaitLimit, protocol.Duration(24*time.Hour))
+	config.MaxRun = cmp.Or(config.MaxRun, 4<<30)
+	a = &Aggregator{
+		env: env, config: config, group: link.NewGroup(env), board: board.New(env.Directory),
+		started: env.Clock.Running(), unstored: make(map[peer.ID]error),
+		rollback: rollback{started: env.Clock.Now(), signs: make(map[peer.ID]string)},
+	}
+	if err := CheckCurrent(env.Dir); err != nil {
+		return nil, false, err
+	}
+	if restored, err = a.restored(); err != nil {
+		return nil, false, err
+	}
+	if a.register, err = register.Open(env.Dir); err != nil {
+		return nil, false, err
+	}
+	if err = a.openBookmark(restored); err == nil {
+		err = a.openStore(restored)
+	}
+	if err != nil {
+		return nil, false, errors.Join(err, a.register.Close())
+	}
+	// A cluster that is away is waited for, unless its queries must be resumed.
+	if err := a.readLog(); err != nil && (restored || !errors.Is(err, store.ErrUnavailable)) {
+		return nil, false, errors.Join(err, a.Close())
+	}
+	return a, restored, nil
+}
+
+func (a *Aggregator) start(restored bool) (err error) {
 	a.closer = a.env.Clock.Alarm()
 	defer func() {
 		if err != nil {
 			a.closer.Stop()
 		}
 	}()
-	restored, err := a.restored()
-	if err == nil {
-		err = a.openBookmark(restored)
-	}
-	if err != nil {
+	if err := a.markStart(restored); err != nil {
 		return err
 	}
 	if a.cluster != nil {
 		_ = a.shareSigned() // if NATS is up, a new member knows the fleet before it is called
-	}
-	if err := a.readLog(); err != nil && !errors.Is(err, store.ErrUnavailable) {
-		return err
 	}
 	if a.gossip, err = link.StartGossip(a.group, a.env, a.board, link.GossipOptions{Allow: a.isProxy}); err != nil {
 		return err

@@ -81,7 +81,7 @@ func storeAway(err error) bool {
 func (a *Aggregator) noteStore(ctx context.Context, failure error) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	away := storeAway(failure)
+	away := a.cluster != nil && storeAway(failure)
 	if away || a.storeProblem != "" {
 		a.started = a.env.Clock.Running()
 	}
@@ -162,7 +162,6 @@ func (a *Aggregator) closeEpoch(ctx context.Context, l *liveQuery, epoch *openEp
 	if err == nil {
 		closed, proxies := closing.Result(tallies)
 		if err = a.store.CloseEpoch(l.id, closed, proxies); err == nil {
-			a.diskFailing.Store(false)
 			a.measure(closed.Answers, time.Since(began))
 		}
 		for _, proxy := range slices.Concat(closing.Cells...) {

@@ -79,12 +79,12 @@ func (a *Aggregator) alone() error {
 	return nil
 }
 
-func (a *Aggregator) openStore() (err error) {
+func (a *Aggregator) openStore(restored bool) (err error) {
 	if a.config.NATS.URL == "" {
 		if err := a.alone(); err != nil {
 			return protocol.Invalidf("%w", err)
 		}
-		a.store, err = store.Open(a.env.Dir)
+		a.store, err = a.openFolderStore(restored)
 		return err
 	}
 	a.cluster, err = a.config.NATS.open(a.env.Directory.History().Fleet())

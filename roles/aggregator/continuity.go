@@ -48,7 +48,7 @@ func (a *Aggregator) openBookmark(restored bool) error {
 			a.register.SetCursor(readCursor, 0), a.register.SetCursor(manifestCursor, 0), a.register.SetCursor(pushedCursor, 0))
 	}
 	found, err := readNote(a.bookmarkPath(), &a.continuity.bookmark)
-	if found && a.cluster == nil {
+	if found && a.config.NATS.URL == "" {
 		return protocol.Invalidf(`%w: its queries are in a NATS cluster; put url back under [aggregator.nats] in config.toml, `+
 			`or run "privapprox recover" to go on without them`, errDiscontinuous)
 	}
@@ -69,10 +69,10 @@ func (a *Aggregator) moveBookmark(number int64, d *store.Document) {
 	}
 }
 
-// checkContinuity fails with errDiscontinuous if the cluster lacks something.
+// checkContinuity fails with errDiscontinuous if the store lacks something.
 func (a *Aggregator) checkContinuity() error {
 	if a.cluster == nil {
-		return nil
+		return a.behind()
 	}
 	if err := a.checkLogs(); err != nil {
 		return err

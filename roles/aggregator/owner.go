@@ -25,6 +25,12 @@ func (a *Aggregator) serveCatchUp(_ context.Context, stream network.Stream) erro
 			return err
 		}
 		if proxy, ok := fleet.Find(history.Latest().Proxies, id); ok {
+			if err := a.hearProxy(id, request); err != nil {
+				return err
+			}
+			if reply.Checkpoint, err = a.signCheckpoint(); err != nil {
+				return err
+			}
 			if reply.Certificates, reply.Renewals, err = a.register.Renewals(proxy.Cell, request.Renewals); err != nil {
 				a.env.Log.Error("cannot read the certificates", "reason", err)
 			}
@@ -48,6 +54,9 @@ func (a *Aggregator) sync(theirs *wire.Sync) (*wire.Sync, error) {
 		_ = a.shareSigned() // or else within lookEvery
 	}
 	ours := &wire.Sync{Manifests: history.Recent(0)}
+	if ours.FirstFree, err = a.register.FirstFree(); err != nil {
+		return nil, err
+	}
 	ours.Certificates, ours.After, err = a.register.Page(theirs.After)
 	return ours, err
 }

@@ -147,7 +147,7 @@ func (a *Aggregator) readSeals(l *liveQuery) error {
 // store that is away for now leaves what is known, if anything is.
 func (a *Aggregator) refresh() error {
 	if a.cluster == nil {
-		return nil // nobody else writes to the store
+		return a.behind() // nobody else writes to the store
 	}
 	err := a.readLog()
 	for _, l := range a.running() {

@@ -26,7 +26,28 @@ func MarkRestored(dir string) error {
 	if err := errors.Join(certificates.SkipSlots(spareSlots), certificates.Close()); err != nil {
 		return err
 	}
-	return writeNote(filepath.Join(dir, restoredFile), struct{}{})
+	if err := writeNote(filepath.Join(dir, restoredFile), struct{}{}); err != nil {
+		return err
+	}
+	return removeNote(filepath.Join(dir, behindFile))
+}
+
+// markStart records that there is a store, and after a restore that checkpoints start afresh.
+func (a *Aggregator) markStart(restored bool) (err error) {
+	r := &a.rollback
+	if r.recovered, _, err = a.register.Cursor(recoveredCursor); err != nil {
+		return err
+	}
+	if restored {
+		r.recovered = max(r.recovered+1, r.started.UnixMilli())
+		if err := errors.Join(a.register.SetCursor(recoveredCursor, r.recovered), a.register.SkipChanges(r.recovered)); err != nil {
+			return err
+		}
+	}
+	if _, set, err := a.register.Cursor(storeCursor); err != nil || set {
+		return err
+	}
+	return a.register.SetCursor(storeCursor, 1)
 }
 
 func (a *Aggregator) restored() (bool, error) {
@@ -40,9 +61,6 @@ func (a *Aggregator) restored() (bool, error) {
 // The new number is the Unix time. It is ahead even of an earlier restore from
 // the same backup, since a query takes more than a second a revision.
 func (a *Aggregator) resume(ctx context.Context) error {
-	if err := a.readLog(); err != nil {
-		return fmt.Errorf("cannot resume the queries after a restore: %w", err)
-	}
 	for _, l := range a.running() {
 		err := a.revise(ctx, l, func(entry board.Entry, p *plan.Plan) bool {
 			// At least one number is skipped, since that is how Entry.Unsure knows.

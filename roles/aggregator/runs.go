@@ -4,15 +4,14 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
 
-	"privapprox/protocol/fleet"
 	"privapprox/protocol/query"
 	"privapprox/protocol/share"
 	"privapprox/protocol/wire"
@@ -41,9 +40,9 @@ func (a *Aggregator) serveRun(_ context.Context, stream network.Stream) error {
 	}
 	records := &io.LimitedReader{R: paced, N: header.Records * int64(header.RecordSize)}
 	var ack wire.RunAck
-	if ack.Next, err = a.takeRun(store.Run{Query: header.Query, Epoch: header.Epoch, Proxy: proxy}, header, records); err != nil {
+	ack.Next, err = a.takeRun(store.Run{Query: header.Query, Epoch: header.Epoch, Proxy: proxy}, header, records)
+	if err := a.noteStoring(proxy, err); err != nil {
 		ack.Refusal = err.Error()
-		a.noteStoring(err)
 	}
 	// The proxy reads the reply only once it has written everything.
 	if _, err := io.Copy(io.Discard, records); err != nil {
@@ -78,9 +77,18 @@ func (a *Aggregator) takeRun(run store.Run, header *wire.RunHeader, records io.R
 	}
 	l := a.byID(run.Query)
 	if l == nil {
-		return run.Epoch + 1, nil
+		if a.rollback.recovered == 0 {
+			a.suspectRollback(run.Proxy, "a query that they deliver runs of")
+		}
+		return run.Epoch + 1, a.behind()
 	}
 	if err := a.readNext(l); err != nil {
+		return 0, err
+	}
+	if a.skipsLostEpoch(a.snapshot(l), run) {
+		a.suspectRollback(run.Proxy, "epochs that they have delivered")
+	}
+	if err := a.behind(); err != nil {
 		return 0, err
 	}
 	wanted, err := a.beginUpload(l, run)
@@ -92,8 +100,15 @@ func (a *Aggregator) takeRun(run store.Run, header *wire.RunHeader, records io.R
 	case wanted && header.Records > 0 && header.RecordSize != size:
 		err = a.endUpload(l, run, header.Records, fmt.Errorf("its records have %d bytes, not %d", header.RecordSize, size))
 	case wanted:
-		err = a.endUpload(l, run, header.Records, a.store.PutRun(run, store.Shape{RecordSize: size, Records: header.Records}, a.env.Clock.Now(),
-			&sortedRecords{from: records, size: size, left: header.Records}))
+		sorted := &sortedRecords{from: records, size: size, left: header.Records}
+		sorted.atEnd = func() error {
+			if sorted.revision > a.snapshot(l).entry.Latest().Revision {
+				a.suspectRollback(run.Proxy, "a revision of a plan that devices have answered under")
+			}
+			return a.behind()
+		}
+		shape := store.Shape{RecordSize: size, Records: header.Records}
+		err = a.endUpload(l, run, header.Records, a.store.PutRun(run, shape, a.env.Clock.Now(), sorted))
 	case run.Epoch < state.next && header.Records > 0:
 		err = a.store.CountLate(run, header.Records)
 	}
@@ -122,13 +137,11 @@ func (a *Aggregator) beginUpload(l *liveQuery, run store.Run) (wanted bool, err 
 	case l.uploading[run.Proxy], l.closing && run.Epoch == l.next:
 		return false, errors.New("busy with that query; try again")
 	}
-	if manifest, ok := a.env.Directory.History().At(q.Start(run.Epoch)); ok {
-		if _, serves := fleet.Find(manifest.Proxies, run.Proxy); serves {
-			l.uploading[run.Proxy] = true
-			return true, nil
-		}
+	if !a.serves(run.Proxy, q, run.Epoch) {
+		return false, nil
 	}
-	return false, nil
+	l.uploading[run.Proxy] = true
+	return true, nil
 }
 
 func (a *Aggregator) endUpload(l *liveQuery, run store.Run, shares int64, failure error) error {
@@ -155,13 +168,6 @@ func (a *Aggregator) endUpload(l *liveQuery, run store.Run, shares int64, failur
 	return nil
 }
 
-// noteStoring logs the first of a series of runs that the disk would not take.
-func (a *Aggregator) noteStoring(err error) {
-	if _, disk := errors.AsType[*fs.PathError](err); disk && !a.diskFailing.Swap(true) {
-		a.env.Log.Error("cannot store runs; the proxies keep them until there is room", "reason", err)
-	}
-}
-
 var errUnsorted = errors.New("its message IDs do not strictly increase")
 
 // sortedRecords passes on a given number of records, and fails unless they are
@@ -171,12 +177,16 @@ type sortedRecords struct {
 	size int
 	left int64
 	last []byte // the ID before
+	// revision is the highest in any record so far.
+	revision uint32
+	// atEnd may still refuse the run, once all of it has been read.
+	atEnd func() error
 }
 
 // Read returns whole records. io.Copy's buffer holds many of the largest.
 func (r *sortedRecords) Read(p []byte) (int, error) {
 	if r.left == 0 {
-		return 0, io.EOF
+		return 0, cmp.Or(r.atEnd(), io.EOF)
 	}
 	count := int(min(r.left, int64(len(p)/r.size)))
 	if count == 0 {
@@ -193,6 +203,7 @@ func (r *sortedRecords) Read(p []byte) (int, error) {
 			return 0, errUnsorted
 		}
 		previous = id
+		r.revision = max(r.revision, binary.BigEndian.Uint32(p[at+share.IDSize:]))
 	}
 	r.last, r.left = append(r.last[:0], previous...), r.left-int64(count)
 	return len(p), nil

@@ -17,11 +17,16 @@ type Status struct {
 	Queries []wire.QueryStatus `json:"queries"`
 	// Cluster is nil for a single aggregator.
 	Cluster *ClusterStatus `json:"cluster,omitempty"`
+	// Problem is what keeps the aggregator itself from working now, such as its disk.
+	Problem string `json:"problem,omitempty"`
 }
 
 // Status returns the aggregator's state.
 func (a *Aggregator) Status() (Status, error) {
 	status := Status{Proxies: []wire.ProxyStatus{}, Queries: []wire.QueryStatus{}, Cluster: a.clusterStatus()}
+	if err := a.problem(); err != nil {
+		status.Problem = err.Error()
+	}
 	away := status.Cluster != nil && status.Cluster.Problem != ""
 	for _, member := range a.env.Directory.History().Latest().Proxies {
 		proxy := wire.ProxyStatus{ID: member.ID}
@@ -62,6 +67,9 @@ func (a *Aggregator) queryStatus(l *liveQuery) *wire.QueryStatus {
 		status.State = wire.Waiting
 		status.Note = fmt.Sprintf("too few proxies (%d) have sealed the epoch that ended at %s; it waits up to %s for more",
 			len(l.seals), q.End(l.next).Format(time.RFC3339), a.config.WaitLimit)
+		for _, err := range a.unstored {
+			status.Note = "the aggregator cannot store the proxies' runs: " + err.Error()
+		}
 	case stopped:
 		status.State = wire.Stopping
 	case l.next == latest.First:

@@ -91,6 +91,33 @@ func Init(dir string, certificate protocol.Signed, policy Policy) error {
 
 // Start runs a client until Close. It needs no peer to be up, and no readings yet.
 func Start(env roles.Env, config Config) (*Client, error) {
+	c, err := open(env, config)
+	if err != nil {
+		return nil, err
+	}
+	if c.live, err = live.Start(env, config.live(env.Dir, c.source.Gateway)); err != nil {
+		return nil, errors.Join(err, c.state.Close())
+	}
+	c.group = link.NewGroup(env)
+	if err := c.start(); err != nil {
+		return nil, errors.Join(err, c.Close())
+	}
+	return c, nil
+}
+
+// Check returns the error for which Start would refuse a folder that no node is
+// running from. It calls nobody, and takes no readings.
+func Check(env roles.Env, config Config) error {
+	c, err := open(env, config)
+	if err != nil {
+		return err
+	}
+	_, err = c.state.Parcels()
+	return errors.Join(err, live.Rehearse(env, config.live(env.Dir, c.source.Gateway)), c.state.Close())
+}
+
+// open reads the state folder.
+func open(env roles.Env, config Config) (*Client, error) {
 	c := &Client{env: env, config: config, board: board.New(env.Directory), started: make(map[query.ID]query.Epoch)}
 	var err error
 	if _, err = ReadPolicy(env.Dir); err != nil {
@@ -105,13 +132,6 @@ func Start(env roles.Env, config Config) (*Client, error) {
 	slots := c.certificate.get().Slots
 	c.source = config.Source(slots > 1)
 	c.roster = &roster{env: env, state: c.state, source: c.source, slots: slots}
-	if c.live, err = live.Start(env, config.live(env.Dir, slots > 1)); err != nil {
-		return nil, errors.Join(err, c.state.Close())
-	}
-	c.group = link.NewGroup(env)
-	if err := c.start(); err != nil {
-		return nil, errors.Join(err, c.Close())
-	}
 	return c, nil
 }
 

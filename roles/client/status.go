@@ -30,6 +30,8 @@ type Status struct {
 	Sources []SourceStatus `json:"sources,omitempty"`
 	// TwinSeen is the last sign that another machine runs on this client's invite.
 	TwinSeen time.Time `json:"twin_seen,omitzero"`
+	// DiskProblem says why no answer can be recorded now, and so none is sent.
+	DiskProblem string `json:"disk_problem,omitempty"`
 }
 
 // QueryStatus says how a client stands towards one query.
@@ -62,6 +64,9 @@ func (c *Client) Status() Status {
 		EpsilonSpent:       c.EpsilonSpent(),
 		Sources:            c.live.Status(),
 		BytesSent:          c.senders.bytes.Load(),
+	}
+	if err := c.state.Problem(c.env.Dir); err != nil {
+		status.DiskProblem = err.Error()
 	}
 	if certificate.Slots == 1 {
 		status.Devices = 1

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -17,39 +18,38 @@ import (
 
 // savedBoard lets a proxy restart and take shares while the aggregator is down.
 type savedBoard struct {
-	Version  int            `json:"version"`
-	Bulletin *wire.Bulletin `json:"bulletin"`
+	Version    int             `json:"version"`
+	Bulletin   *wire.Bulletin  `json:"bulletin"`
+	Checkpoint protocol.Signed `json:"checkpoint,omitempty"`
 }
 
 const savedBoardVersion = 1
 
-// keepBoard loads the saved queries, and saves them after each change.
-func (p *Proxy) keepBoard() error {
-	path := filepath.Join(p.env.Dir, "queries.json")
-	if err := p.loadBoard(path); err != nil {
-		return err
-	}
-	saved := p.board.Digest()
-	alarm := p.env.Clock.Alarm()
-	p.group.Defer(p.board.Changed.Watch(alarm.Wake))
-	p.group.Loop(alarm, func(context.Context) time.Time {
-		if digest := p.board.Digest(); digest != saved {
-			data, err := json.Marshal(savedBoard{savedBoardVersion, p.board.Bulletin(math.MaxUint64)})
+func (p *Proxy) boardPath() string { return filepath.Join(p.env.Dir, "queries.json") }
+
+// keepBoard saves the queries and the checkpoint after each change.
+func (p *Proxy) keepBoard() {
+	savedDigest, savedCheckpoint := p.board.Digest(), p.checkpoint.get()
+	p.saver = p.env.Clock.Alarm()
+	p.group.Defer(p.board.Changed.Watch(p.saver.Wake))
+	p.group.Loop(p.saver, func(context.Context) time.Time {
+		if digest, checkpoint := p.board.Digest(), p.checkpoint.get(); digest != savedDigest || !bytes.Equal(checkpoint, savedCheckpoint) {
+			data, err := json.Marshal(savedBoard{savedBoardVersion, p.board.Bulletin(math.MaxUint64), checkpoint})
 			if err == nil {
-				err = durable.Replace(path, data)
+				err = durable.Replace(p.boardPath(), data)
 			}
 			if err != nil {
-				p.diskFailed(err)
+				p.diskFailed(err, len(data))
 			} else {
-				saved = digest
+				savedDigest, savedCheckpoint = digest, checkpoint
 			}
 		}
 		return p.env.Clock.Now().Add(time.Minute)
 	})
-	return nil
 }
 
-func (p *Proxy) loadBoard(path string) error {
+func (p *Proxy) loadBoard() error {
+	path := p.boardPath()
 	data, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
@@ -62,6 +62,7 @@ func (p *Proxy) loadBoard(path string) error {
 		if err := protocol.CheckVersion(path, saved.Version, savedBoardVersion); err != nil {
 			return err
 		}
+		p.checkpoint.set(saved.Checkpoint)
 		_, err = p.board.Apply(saved.Bulletin)
 	}
 	if err != nil {

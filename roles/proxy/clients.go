@@ -196,6 +196,9 @@ func (p *Proxy) serveCatchUp(_ context.Context, stream network.Stream) error {
 		if err != nil {
 			return err
 		}
+		if p.checkpoint.predates(certificate) {
+			p.follower.RefreshAll()
+		}
 		reply.Certificates = p.renewalOf(certificate.Client, request.Certificate)
 		reply.Twin = p.clients.hasTwin(p.group, stream.Conn(), request.Instance)
 		return nil

@@ -13,6 +13,7 @@ import (
 
 	"privapprox/protocol/fleet"
 	"privapprox/protocol/plan"
+	"privapprox/protocol/share"
 	"privapprox/protocol/wire"
 	"privapprox/roles/internal/link"
 	"privapprox/roles/proxy/internal/spool"
@@ -100,7 +101,7 @@ func (p *Proxy) take(batch *wire.Batch, certificate *fleet.Certificate) []wire.V
 	case errors.Is(err, spool.ErrSealed):
 		return []wire.Verdict{wire.Late}
 	case err != nil:
-		p.diskFailed(err)
+		p.diskFailed(err, batch.Len()*share.RecordSize(batch.ShareSize))
 		return []wire.Verdict{wire.Unavailable}
 	}
 	p.expectSeal(sealAt)

@@ -48,27 +48,19 @@ type Proxy struct {
 	renewals *register.Register
 	counters counters
 
+	checkpoint checkpoint
+
 	inbound, outbound *rate.Limiter
 	draining          atomic.Bool
 	batches           atomic.Int64 // read, and not yet acknowledged
 
-	sealer, courier roles.Alarm
-	lastSealAt      atomic.Int64 // of the last batch taken, in Unix nanoseconds
+	sealer, courier, saver roles.Alarm
+	lastSealAt             atomic.Int64 // of the last batch taken, in Unix nanoseconds
 }
 
 // Start runs a proxy until Close. It needs no peer to be up.
 func Start(env roles.Env, config Config) (*Proxy, error) {
-	if config.MaxDisk < 0 || config.MaxBandwidth < 0 {
-		return nil, protocol.Invalidf("a proxy's caps cannot be negative; use 0 for the default")
-	}
-	config.MaxDisk = cmp.Or(config.MaxDisk, defaultMaxDisk)
-	config.MaxBandwidth = cmp.Or(config.MaxBandwidth, defaultMaxBandwidth)
-	p := &Proxy{env: env, config: config, group: link.NewGroup(env), board: board.New(env.Directory)}
-	p.inbound, p.outbound = newLimiter(config.MaxBandwidth), newLimiter(config.MaxBandwidth)
-	var err error
-	p.spool, err = spool.Open(filepath.Join(env.Dir, "shares"), int64(config.MaxDisk), func(lost error) {
-		env.Log.Error("deleted a damaged file; its shares are lost", "reason", lost)
-	})
+	p, err := open(env, config)
 	if err != nil {
 		return nil, err
 	}
@@ -79,13 +71,45 @@ func Start(env roles.Env, config Config) (*Proxy, error) {
 	return p, nil
 }
 
-func (p *Proxy) start() (err error) {
-	if p.renewals, err = register.Open(p.env.Dir); err != nil {
-		return err
+// Check returns the error for which Start would refuse a folder that no node is
+// running from. It calls and serves nobody.
+func Check(env roles.Env, config Config) error {
+	p, err := open(env, config)
+	if err == nil {
+		p.Close()
 	}
-	if err := p.keepBoard(); err != nil {
-		return err
+	return err
+}
+
+// open does all that can fail for what a folder holds.
+func open(env roles.Env, config Config) (*Proxy, error) {
+	if config.MaxDisk < 0 || config.MaxBandwidth < 0 {
+		return nil, protocol.Invalidf("a proxy's caps cannot be negative; use 0 for the default")
 	}
+	config.MaxDisk = cmp.Or(config.MaxDisk, defaultMaxDisk)
+	config.MaxBandwidth = cmp.Or(config.MaxBandwidth, defaultMaxBandwidth)
+	p := &Proxy{env: env, config: config, group: link.NewGroup(env), board: board.New(env.Directory)}
+	p.inbound, p.outbound = newLimiter(config.MaxBandwidth), newLimiter(config.MaxBandwidth)
+	var err error
+	p.spool, err = spool.Open(filepath.Join(env.Dir, "shares"), int64(config.MaxDisk), func(lost error) {
+		env.Log.Error("a file is damaged or gone; its shares are lost", "reason", lost)
+	})
+	if err != nil {
+		return nil, err
+	}
+	// The register holds only copies, which the aggregator sends again.
+	if p.renewals, err = register.Open(env.Dir); err == nil {
+		err = p.loadBoard()
+	}
+	if err != nil {
+		p.Close()
+		return nil, err
+	}
+	return p, nil
+}
+
+func (p *Proxy) start() error {
+	p.keepBoard()
 	p.clients = watchClients(p.group, p.env)
 	relay := link.GossipOptions{Relay: true, Allow: p.clients.admitted}
 	if _, err := link.StartGossip(p.group, p.env, p.board, relay); err != nil {
@@ -95,12 +119,14 @@ func (p *Proxy) start() (err error) {
 	p.follower = link.NewFollower(p.group, p.env, p.board, link.FollowOptions{
 		Members:      func() []fleet.Member { return p.env.Directory.History().Latest().Aggregators },
 		Renewals:     p.askForRenewals,
-		Receive:      p.takeRenewals,
+		Receive:      p.receive,
+		Prepare:      func(request *wire.CatchUp) { request.Checkpoint = p.checkpoint.get() },
 		LongestRetry: 4 * time.Second,
 		LongestQuiet: time.Minute,
 	})
 	p.group.Defer(p.follower.Changed.Watch(p.courier.Wake))
 	p.group.Defer(p.board.Changed.Watch(p.courier.Wake))
+	p.group.Defer(p.board.Changed.Watch(p.followGossip))
 	p.group.Loop(p.sealer, p.sealDue)
 	p.group.Loop(p.courier, (&courier{Proxy: p}).deliverDue)
 	p.group.Handle(wire.CatchUpProtocol, link.CatchUpQuota, p.serveCatchUp)
@@ -125,7 +151,7 @@ func (p *Proxy) sealDue(context.Context) time.Time {
 	now := p.env.Clock.Now()
 	next, err := p.spool.Seal(now, now.Add(time.Minute))
 	if err != nil {
-		p.diskFailed(err)
+		p.diskFailed(err, 0)
 	}
 	p.courier.Wake()
 	return next

@@ -15,7 +15,7 @@ import (
 func (p *Proxy) askForRenewals(aggregator peer.ID) int64 {
 	cursor, _, err := p.renewals.Cursor(aggregator.String())
 	if err != nil {
-		p.diskFailed(err)
+		p.diskFailed(err, 0)
 	}
 	return cursor
 }

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -31,8 +32,8 @@ type Status struct {
 	DiskProblem     string `json:"disk_problem,omitempty"`
 }
 
-// diskProblemLasts is how long a disk error is reported after its last sighting.
-const diskProblemLasts = 10 * time.Minute
+// diskLogEvery is the least time between two log lines about the disk.
+const diskLogEvery = 10 * time.Minute
 
 type counters struct {
 	shares [wire.Unavailable + 1]atomic.Int64
@@ -42,8 +43,10 @@ type counters struct {
 	runs            int64
 	lastDelivery    time.Time
 	deliveryProblem string
-	diskProblem     string
-	diskProblemAt   time.Duration // running time
+	// diskFailing is set from a failed write, of refusedBytes, until such a write succeeds.
+	diskFailing  bool
+	refusedBytes int64
+	nextDiskLog  time.Duration // running time
 }
 
 func (c *counters) count(ack wire.Ack, shares, bytes int) {
@@ -82,15 +85,34 @@ func (p *Proxy) deliveryEnded(err error) {
 	}
 }
 
-// diskFailed logs the first of a series of failures.
-func (p *Proxy) diskFailed(err error) {
+// diskFailed records that a write of some size failed.
+func (p *Proxy) diskFailed(err error, bytes int) {
 	c, now := &p.counters, p.env.Clock.Running()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.diskProblem == "" || now-c.diskProblemAt > diskProblemLasts {
-		p.env.Log.Error("cannot store; shares are refused until there is room", "reason", err)
+	if now >= c.nextDiskLog {
+		p.env.Log.Error("cannot store; shares are refused until that is mended", "reason", cmp.Or(p.spool.Check(), err))
+		c.nextDiskLog = now + diskLogEvery
 	}
-	c.diskProblem, c.diskProblemAt = err.Error(), now
+	c.diskFailing = true
+	c.refusedBytes = int64(bytes)
+}
+
+// diskProblem returns why the proxy cannot store shares now. After a failure it
+// tries a write of the same size, and so does not wait for a client to.
+func (p *Proxy) diskProblem() error {
+	if err := p.spool.Check(); err != nil {
+		return err
+	}
+	c := &p.counters
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if !c.diskFailing {
+		return nil
+	}
+	err := p.spool.Probe(c.refusedBytes)
+	c.diskFailing = err != nil
+	return err
 }
 
 // Status returns the proxy's state.
@@ -110,11 +132,11 @@ func (p *Proxy) Status() Status {
 	for verdict := wire.Stored; verdict <= wire.Unavailable; verdict++ {
 		status.Shares[verdict.String()] = c.shares[verdict].Load()
 	}
+	if err := p.diskProblem(); err != nil {
+		status.DiskProblem = err.Error()
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	status.RunsDelivered, status.LastDelivery, status.DeliveryProblem = c.runs, c.lastDelivery, c.deliveryProblem
-	if p.env.Clock.Running()-c.diskProblemAt <= diskProblemLasts {
-		status.DiskProblem = c.diskProblem
-	}
 	return status
 }

@@ -61,6 +61,25 @@ func (r *Register) page(after int64, statement string, args ...any) (page []prot
 	return page, next, err
 }
 
+// LastChange returns the highest cursor that Page or Renewals has given.
+func (r *Register) LastChange() (number int64, err error) {
+	err = r.db.QueryRow(`SELECT coalesce(max(seq), 0) FROM sqlite_sequence WHERE name = 'certificates'`).Scan(&number)
+	return number, err
+}
+
+// SkipChanges numbers further changes from after a cursor, so that they reach
+// those who have read that far in a lost copy of the register.
+func (r *Register) SkipChanges(after int64) error {
+	last, err := r.LastChange()
+	if err != nil || last >= after {
+		return err
+	}
+	return sqlitefile.Transact(r.db, func(tx *sql.Tx) error {
+		_, err := tx.Exec(`DELETE FROM sqlite_sequence WHERE name = 'certificates'; INSERT INTO sqlite_sequence VALUES ('certificates', ?)`, after)
+		return err
+	})
+}
+
 // Cursor returns how far an exchange with some other register has come, and
 // whether it has begun.
 func (r *Register) Cursor(name string) (cursor int64, set bool, err error) {

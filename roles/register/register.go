@@ -35,7 +35,10 @@ var format = sqlitefile.Format{
 }
 
 // Register is safe for concurrent use, by several processes too.
-type Register struct{ db *sql.DB }
+type Register struct {
+	db  *sql.DB
+	dir string
+}
 
 // Open opens the register in a state folder, making it if need be.
 func Open(dir string) (*Register, error) {
@@ -44,36 +47,14 @@ func Open(dir string) (*Register, error) {
 		return nil, err
 	}
 	db.SetMaxOpenConns(2) // thousands of clients may ask a proxy at once
-	return &Register{db}, nil
+	return &Register{db, dir}, nil
 }
 
 // Close closes the register.
 func (r *Register) Close() error { return r.db.Close() }
 
-const firstFreeSlot = `SELECT max(
-	coalesce((SELECT max(first_slot + slots) FROM certificates), 0),
-	coalesce((SELECT cursor FROM cursors WHERE name = 'first free slot'), 0)) AS free`
-
-// SkipSlots makes Issue pass over the next n slots, which a lost copy of the register may have given out.
-func (r *Register) SkipSlots(n int64) error {
-	_, err := r.db.Exec(`REPLACE INTO cursors SELECT 'first free slot', free + ? FROM (`+firstFreeSlot+`)`, n)
-	return err
-}
-
-// Issue gives a new certificate the next free slots of the fleet, has it
-// signed, and stores it.
-func (r *Register) Issue(c *fleet.Certificate, sign func(*fleet.Certificate) (protocol.Signed, error)) (signed protocol.Signed, err error) {
-	err = sqlitefile.Transact(r.db, func(tx *sql.Tx) error {
-		if err := tx.QueryRow(firstFreeSlot).Scan(&c.FirstSlot); err != nil {
-			return err
-		}
-		if signed, err = sign(c); err != nil {
-			return err
-		}
-		return put(tx, c, signed)
-	})
-	return signed, err
-}
+// Path returns the register's file.
+func (r *Register) Path() string { return filepath.Join(r.dir, fileName) }
 
 // put stores a certificate, unless the client has one that lasts as long.
 func put(tx *sql.Tx, c *fleet.Certificate, signed protocol.Signed) error {

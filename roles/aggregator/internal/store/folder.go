@@ -14,6 +14,7 @@ import (
 
 	"privapprox/protocol/query"
 	"privapprox/roles/durable"
+	"privapprox/roles/internal/disk"
 	"privapprox/roles/internal/sqlitefile"
 )
 
@@ -65,13 +66,21 @@ func Open(dir string) (*Folder, error) {
 	db, err := open(filepath.Join(dir, databaseFile))
 	if err != nil {
 		return nil, fmt.Errorf("cannot open the queries and results; if the file is lost, restore it from a backup "+
-			`and run "privapprox recover", or delete it and %s to start with none: %w`, runs, err)
+			`or delete it to start with none, and run "privapprox recover": %w`, err)
 	}
 	s := &Folder{db: db, runs: runs, seals: make(map[epochKey]map[peer.ID]time.Time)}
 	if err := errors.Join(durable.MakeFolder(runs), durable.Sweep(runs), s.findRuns()); err != nil {
 		return nil, errors.Join(err, db.Close())
 	}
 	return s, nil
+}
+
+// Abandon deletes the runs of a store whose database is lost, so that Open makes a new one.
+func Abandon(dir string) error { return os.RemoveAll(filepath.Join(dir, "runs")) }
+
+// Check fails if the store cannot be written to now.
+func (s *Folder) Check() error {
+	return cmp.Or(disk.Check(s.runs), disk.Present(filepath.Join(filepath.Dir(s.runs), databaseFile)))
 }
 
 // Close closes the database.

@@ -36,10 +36,25 @@ type Sources struct {
 // Start runs the sources until Close. It needs no broker to be up. Without a
 // source it opens nothing and deletes nothing.
 func Start(env roles.Env, config Config) (*Sources, error) {
+	return startIn(link.NewGroup(env), env, config)
+}
+
+// Rehearse returns the error that Start would, and takes or deletes no reading.
+func Rehearse(env roles.Env, config Config) error {
+	stopped := link.NewGroup(env)
+	stopped.Stop()
+	s, err := startIn(stopped, env, config)
+	if err != nil {
+		return err
+	}
+	return s.Close()
+}
+
+func startIn(group *link.Group, env roles.Env, config Config) (*Sources, error) {
 	if bad := config.Check(); bad != nil {
 		return nil, protocol.Invalidf("config.toml: client.%s: %s", bad.Key, bad.Message)
 	}
-	s := &Sources{env: env, group: link.NewGroup(env)}
+	s := &Sources{env: env, group: group}
 	if len(config.MQTT) == 0 && config.HTTP == nil {
 		return s, nil
 	}
@@ -130,10 +145,13 @@ func (s *Sources) startHTTP(config HTTP) error {
 	}
 	source.status.Name = "http://" + listener.Addr().String()
 	endpoint := &endpoint{source, config, make(chan struct{}, maxRequests)}
-	s.group.Go(func(ctx context.Context) {
+	serving := s.group.Go(func(ctx context.Context) {
 		defer context.AfterFunc(ctx, func() { _ = listener.Close() })()
 		endpoint.serve(listener)
 	})
+	if !serving {
+		return listener.Close()
+	}
 	return nil
 }
 

@@ -48,7 +48,9 @@ func (s *Spool) seal(e *epoch) error {
 		in.close()
 	}
 	records, err := os.ReadFile(s.path(h.Key, sharesSuffix))
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+	if errors.Is(err, fs.ErrNotExist) {
+		s.lost(err)
+	} else if err != nil {
 		return err
 	}
 	records = share.Sort(records[:len(records)-len(records)%h.recordSize], h.recordSize)

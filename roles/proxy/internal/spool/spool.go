@@ -17,6 +17,7 @@ import (
 	"privapprox/protocol/share"
 	"privapprox/protocol/wire"
 	"privapprox/roles/durable"
+	"privapprox/roles/internal/disk"
 )
 
 const (
@@ -189,7 +190,12 @@ func (s *Spool) reserve(h header, size int64) (*epoch, *intake, error) {
 		s.epochs[h.Key] = e
 		s.grow(e, epochOverhead)
 	}
-	if e.intake == nil {
+	if e.intake != nil {
+		// Writes to a deleted file succeed, and must not be acknowledged.
+		if _, err := os.Stat(e.intake.shares.Name()); err != nil {
+			return nil, nil, err
+		}
+	} else {
 		in, err := openIntake(s.path(h.Key, sharesSuffix), s.path(h.Key, slotsSuffix))
 		if err != nil {
 			return nil, nil, err
@@ -203,6 +209,17 @@ func (s *Spool) reserve(h header, size int64) (*epoch, *intake, error) {
 func (s *Spool) grow(e *epoch, bytes int64) {
 	e.size += bytes
 	s.used += bytes
+}
+
+// Check fails if the spool's folder is gone, read-only or full.
+func (s *Spool) Check() error { return disk.Check(s.folder) }
+
+// Probe fails unless the cap and the disk have room for a batch of some size.
+func (s *Spool) Probe(bytes int64) error {
+	if s.Usage().Bytes+bytes+epochOverhead > s.limit {
+		return ErrFull
+	}
+	return disk.Probe(s.folder, bytes)
 }
 
 // Usage is what a spool holds.
