@@ -107,6 +107,10 @@ func TestSmallStratumGetsItsOwnRate(t *testing.T) {
 	if len(last.Strata) != 2 || last.Strata[0].S < 2*last.Strata[1].S || last.Strata[0].Answers < 90 {
 		t.Errorf("the last window's strata are %+v", last.Strata)
 	}
+	// The count is unbiased only if each device used its own stratum's rate: 5.9 standard deviations.
+	if b := last.Buckets[0]; math.Abs(b.Count-2460) > 3*b.CountError {
+		t.Errorf("the last window counts %.0f ± %.0f, want a third of 2,460 devices in 3 epochs", b.Count, b.CountError)
+	}
 }
 
 func TestQueriesMustFitTheDailyPolicyTogether(t *testing.T) {
