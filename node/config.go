@@ -5,11 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 
+	"privapprox/internal/smallfile"
 	"privapprox/node/internal/p2p"
 	"privapprox/protocol"
 	"privapprox/protocol/tomlfile"
@@ -57,7 +57,7 @@ const defaultMaxConnections = 8000
 // that folder.
 func ReadConfig(dir string) (*Config, error) {
 	path := filepath.Join(dir, configFile)
-	data, err := os.ReadFile(path)
+	data, err := smallfile.Read(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, protocol.Invalidf(`%s is not a node's state folder; give --dir, or make one with "privapprox init" or "privapprox join"`, dir)
 	}

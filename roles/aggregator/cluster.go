@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"strings"
 	"time"
@@ -13,6 +12,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/nats-io/nats.go"
 
+	"privapprox/internal/smallfile"
 	"privapprox/protocol"
 	"privapprox/protocol/wire"
 	"privapprox/roles/aggregator/internal/cluster"
@@ -23,9 +23,15 @@ func (n NATS) open(fleet peer.ID) (*cluster.Cluster, error) {
 	var options []nats.Option
 	var unreadable error
 	secret := func(path string) string {
-		text, err := os.ReadFile(path)
+		text, err := smallfile.Read(path)
 		unreadable = errors.Join(unreadable, err)
 		return strings.TrimSpace(string(text))
+	}
+	// The NATS library would read these whole, whatever their size.
+	for _, path := range []string{n.Credentials, n.CA, n.Certificate, n.Key} {
+		if path != "" {
+			secret(path)
+		}
 	}
 	if n.Credentials != "" {
 		options = append(options, nats.UserCredentials(n.Credentials))
