@@ -68,11 +68,11 @@ func (c Config) checkFaults() error {
 	return nil
 }
 
-// faultWarnings says where the faults go beyond what the error bars can show.
+// faultWarnings says where the faults cost more accuracy than they otherwise would.
 func (c Config) faultWarnings() []string {
 	if c.has(ProxyDrop) && c.Shares == 2 && (c.Proxies == 2 || c.has(ProxyDown)) {
 		return []string{fmt.Sprintf("with only two proxies up, shares that one drops look like shares that the other invents: "+
-			"under %s counts will be low and their errors will not show it, though fractions stay unbiased", ProxyDrop)}
+			"under %s counts will be low, and their errors widen for either", ProxyDrop)}
 	}
 	return nil
 }

@@ -130,6 +130,11 @@ func TestFaultProxyDropWidensErrors(t *testing.T) {
 	}
 }
 
+func TestFaultProxyDropWidensErrorsAtTwoOfTwo(t *testing.T) {
+	t.Parallel()
+	runFaulty(t, Config{Proxies: 2}, 300, 1, ProxyDrop).lossIsShown(t, 300)
+}
+
 func TestFaultProxyReplayRaisesNoCount(t *testing.T) {
 	t.Parallel()
 	run := runFaulty(t, Config{}, 60, 3, ProxyReplay)

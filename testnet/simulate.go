@@ -39,6 +39,8 @@ type Simulation struct {
 	// Windows is over all runs. TooFew of them had no epoch with the minimum batch.
 	Windows int `json:"windows"`
 	TooFew  int `json:"windows_too_few"`
+	// Thin windows leave a stratum under the minimum batch out of estimates and truth.
+	Thin int `json:"windows_thin,omitempty"`
 	// Mechanism and Epsilon are those of the first plan.
 	Mechanism mechanism.Kind `json:"mechanism"`
 	Epsilon   float64        `json:"epsilon"`
@@ -103,6 +105,7 @@ func Simulate(ctx context.Context, config SimulateConfig) (*Simulation, error) {
 
 func (s *Simulation) average(q *query.Query, score *sim.Score) {
 	s.Windows, s.TooFew = score.Windows, score.TooFew
+	s.Thin = score.Thin
 	s.Answers, s.Revisions = float64(score.Answers)/float64(score.Epochs), float64(score.Revisions)/float64(score.Runs)
 	windows, held := float64(score.Windows-score.TooFew), 0.0
 	for i, sums := range score.Buckets {

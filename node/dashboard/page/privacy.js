@@ -36,7 +36,8 @@ function list(privacy) {
       "reveal a fact that never changes, even if nobody can link them. Only a device’s total ε bounds that."],
     ["ε per answer, shuffled", privacy.epsilon_shuffled, privacy.epsilon_shuffled == null
       ? `The smallest group that an answer hides in (${group}) is too small for this bound.`
-      : `At δ = ${privacy.delta.toExponential()}, if the ${group} answers of the smallest group are honest and no operator colludes with the aggregator.`],
+      : `At δ = ${privacy.delta.toExponential()}, if the ${group} answers of the smallest group are honest and no operator colludes with the aggregator.` +
+        (privacy.failed_over ? ` It does not cover answers that a failover put on a rarer route: ${privacy.failed_over}.` : "")],
     ["ε, differential privacy with sampling", privacy.epsilon_dp, privacy.epsilon_dp != null && paper],
     ["ε, zero knowledge", privacy.epsilon_zk, privacy.epsilon_zk != null && paper],
   ];

@@ -48,6 +48,10 @@ func (c Count) HalfWidth(t float64) float64 {
 		}
 		return 1 - c.Variance/(common*unit*unit)
 	}
+	// Where next to no report can be wrong or missing, the count is all but exact.
+	if c.Variance+c.Slope*c.Step < c.Step*c.Step*math.Erfc(t/math.Sqrt2)/10 {
+		return t * math.Sqrt(c.Variance)
+	}
 	few := fade(c.Step, commonSteps)
 	slope := c.Slope * max(few, fade(c.Slope, commonSlopes))
 	skew := c.Step * few * max(0, t*t-1) / 6

@@ -58,7 +58,10 @@ func reports(truth, s, noise float64) []float64 {
 	return p
 }
 
-func TestACommonCountKeepsTheNormalInterval(t *testing.T) {
+func TestACommonOrExactCountKeepsTheNormalInterval(t *testing.T) {
+	if got := (Count{Variance: 0x1p-20, Slope: 1e-8, Step: 1}).HalfWidth(2); got != 0x1p-9 {
+		t.Errorf("without noise the half-width is %v", got)
+	}
 	if got := (Count{Variance: 256, Slope: 1, Step: 2}).HalfWidth(2); got != 32 {
 		t.Errorf("the half-width is %v, want 32", got)
 	}

@@ -11,6 +11,7 @@ import (
 // Score adds up how the windows of some runs compare with the truth.
 type Score struct {
 	Runs, Windows, TooFew int
+	Thin                  int // windows that lack a stratum's thin pane
 	Revisions             int // after each run's first
 	Epochs, Answers       int64
 	// WidestError is the sum, over windows with a result, of the widest bucket's fraction error.
@@ -51,6 +52,9 @@ func (s *Score) add(window *estimate.Window) {
 	if s.Windows++; window.Status == estimate.StatusTooFew {
 		s.TooFew++
 	}
+	if window.AnswersDropped > 0 {
+		s.Thin++
+	}
 	var widest float64
 	for i, bucket := range window.Buckets {
 		sums, truth := &s.Buckets[i], float64(*bucket.Truth)
@@ -74,6 +78,7 @@ func (s *Score) merge(other *Score) {
 	s.Runs += other.Runs
 	s.Windows += other.Windows
 	s.TooFew += other.TooFew
+	s.Thin += other.Thin
 	s.Revisions += other.Revisions
 	s.Epochs += other.Epochs
 	s.Answers += other.Answers

@@ -47,12 +47,17 @@ func Simulation(s *testnet.Simulation, q *query.Query, file string) string {
 		Percent(*s.Coverage), Percent(q.Budget.Confidence), *s.FractionError, target)) + TooFewWindows(s)
 }
 
-// TooFewWindows says how many of a simulation's windows had no result, if any.
+// TooFewWindows says how many of a simulation's windows had no result, or lacked a stratum, if any.
 func TooFewWindows(s *testnet.Simulation) string {
-	if s.TooFew == 0 {
-		return ""
+	var thin string
+	if s.Thin > 0 {
+		thin = Wrap(fmt.Sprintf("In %s of %s a stratum fell under the minimum batch, and is left out of estimates and truth alike.",
+			Number(s.Thin), Count(s.Windows, "window", "windows")))
 	}
-	return Wrap(fmt.Sprintf("%s of %s had no result, and are left out: none of their epochs reached the minimum batch. Use more devices, or sample more of them.",
+	if s.TooFew == 0 {
+		return thin
+	}
+	return thin + Wrap(fmt.Sprintf("%s of %s had no result, and are left out: none of their epochs reached the minimum batch. Use more devices, or sample more of them.",
 		Number(s.TooFew), Count(s.Windows, "window", "windows")))
 }
 
