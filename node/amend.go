@@ -67,6 +67,8 @@ func (o *Owner) Revoke(name string) (Role, peer.ID, error) {
 	member, err := o.find(name)
 	if id, invalid := peer.Decode(name); err != nil && invalid == nil && o.servedOnce(id) {
 		member, err = Member{Role: RoleProxy, Member: fleet.Member{ID: id}}, nil
+	} else if err != nil && invalid == nil && o.lacksClients() {
+		member, err = Member{Member: fleet.Member{ID: id}}, nil
 	}
 	if err != nil {
 		return "", "", err
@@ -90,6 +92,13 @@ func (o *Owner) Revoke(name string) (Role, peer.ID, error) {
 func (o *Owner) servedOnce(id peer.ID) bool {
 	_, ok := fleet.Find(o.directory.History().ProxiesSince(o.options.Clock.Now().AddDate(-1, 0, 0)), id)
 	return ok
+}
+
+// lacksClients reports whether a recovery has skipped slots, whose clients the register cannot name.
+func (o *Owner) lacksClients() bool {
+	_, slots, badCount := o.register.Count(nil)
+	free, badFree := o.register.FirstFree()
+	return badCount == nil && badFree == nil && slots < free
 }
 
 // Remove retires a proxy. It still serves the epochs that have started.

@@ -67,14 +67,23 @@ func (a *Aggregator) problem() error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	// A disk with some room may still refuse a run or an epoch. Both are tried again within seconds.
-	for proxy, err := range a.unstored {
-		if a.env.Host.Network().Connectedness(proxy) == network.Connected {
-			return fmt.Errorf("cannot store a run: %w", err)
-		}
+	if err := a.refusedRun(); err != nil {
+		return fmt.Errorf("cannot store a run: %w", err)
 	}
 	for _, l := range a.queries {
 		if a.cluster == nil && l.problem != "" && !l.ended() {
 			return fmt.Errorf("the query %s %s", l.entry.Query.Name, l.problem)
+		}
+	}
+	return nil
+}
+
+// refusedRun returns why the disk refused the last run of a proxy that is still
+// trying. It is called with the lock held.
+func (a *Aggregator) refusedRun() error {
+	for proxy, err := range a.unstored {
+		if a.env.Host.Network().Connectedness(proxy) == network.Connected {
+			return err
 		}
 	}
 	return nil

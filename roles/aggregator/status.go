@@ -67,7 +67,7 @@ func (a *Aggregator) queryStatus(l *liveQuery) *wire.QueryStatus {
 		status.State = wire.Waiting
 		status.Note = fmt.Sprintf("too few proxies (%d) have sealed the epoch that ended at %s; it waits up to %s for more",
 			len(l.seals), q.End(l.next).Format(time.RFC3339), a.config.WaitLimit)
-		for _, err := range a.unstored {
+		if err := a.refusedRun(); err != nil {
 			status.Note = "the aggregator cannot store the proxies' runs: " + err.Error()
 		}
 	case stopped:
