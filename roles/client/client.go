@@ -140,6 +140,10 @@ func (c *Client) start() error {
 	if err != nil {
 		return err
 	}
+	// A crash may have come between a discard and its scrub.
+	if err := c.state.Scrub(); err != nil {
+		c.env.Log.Error("cannot clear the outbox", "reason", err)
+	}
 	// A client has no peers but its proxies, and passes nothing on to them.
 	if _, err := link.StartGossip(c.group, c.env, c.board, link.GossipOptions{Allow: func(peer.ID) bool { return true }}); err != nil {
 		return err
