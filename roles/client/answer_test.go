@@ -70,7 +70,7 @@ func TestAGatewayThatRunsOutOfTimeLeavesOutDifferentDevices(t *testing.T) {
 	c, j := gatewayJob(t, endlessAtZero, func(start time.Time) (rows string) {
 		for i := range 64 {
 			ids = append(ids, fmt.Sprint("d", i))
-			rows += fmt.Sprintf("%s,%s,%d\n", start.Format(time.RFC3339), ids[i], min(i, 1))
+			rows += fmt.Sprintf("%s,%s,%d\n", start.Format(time.RFC3339), ids[i], min(i%4, 1))
 		}
 		return rows
 	})
