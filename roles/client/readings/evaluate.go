@@ -5,6 +5,7 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"sync"
 
@@ -19,7 +20,8 @@ type Outcome struct {
 	// Truths has one entry for each device, whatever went wrong.
 	Truths []mechanism.Truth
 	// These count the devices that have "no value" because the SQL or the source
-	// failed, because the SQL ran out of time, and because the context ended first.
+	// failed, because the device used up its allowance, and because the context
+	// ended first or the rows of all could not be kept.
 	Failed, TimedOut, Unreached int
 	// Err is trouble with the source or with compiling the SQL. It holds no readings.
 	Err error
@@ -29,8 +31,8 @@ type Outcome struct {
 // on its rows from the epoch's start less the lookback up to the epoch's end.
 //
 // It returns as soon as ctx ends, so that the time at which a device sends does
-// not depend on its data. A step that SQLite cannot interrupt then finishes in
-// the background, and its result is dropped.
+// not depend on its data. The device whose turn it is then finishes in the
+// background, and its result is dropped.
 func (s Source) Evaluate(ctx context.Context, q *query.Query, epoch query.Epoch, scope Scope, devices []string) Outcome {
 	p := newProgress(len(devices))
 	// The worker can outlive this call, so it gets its own copies.
@@ -53,17 +55,20 @@ func (s Source) evaluate(ctx context.Context, q *query.Query, epoch query.Epoch,
 		return err
 	}
 	defer e.close()
+	if len(devices) == 0 {
+		return nil
+	}
 	return e.answerAll(ctx, devices, p)
 }
 
 // An evaluator answers one query for one epoch.
 type evaluator struct {
-	scanner scanner
-	box     *sandbox.Box
-	query   *query.Query
-	scope   Scope
-	bucket  func(driver.Value) (int, bool)
-	turn    turn
+	scanner   scanner
+	box       *sandbox.Box
+	query     *query.Query
+	allowance sandbox.Allowance // of each device
+	bucket    func(driver.Value) (int, bool)
+	turn      turn
 }
 
 func (s Source) newEvaluator(ctx context.Context, q *query.Query, epoch query.Epoch, scope Scope) (*evaluator, error) {
@@ -71,7 +76,7 @@ func (s Source) newEvaluator(ctx context.Context, q *query.Query, epoch query.Ep
 	if err != nil {
 		return nil, err
 	}
-	matcher.Search = sandbox.Search
+	meterPatterns(matcher)
 	bucket := func(value driver.Value) (int, bool) {
 		switch value := value.(type) {
 		case int64:
@@ -87,7 +92,21 @@ func (s Source) newEvaluator(ctx context.Context, q *query.Query, epoch query.Ep
 	if err != nil {
 		return nil, err
 	}
-	return &evaluator{scanner: newScanner(db, box.Reads(), q, epoch, scope), box: box, query: q, scope: scope, bucket: bucket}, nil
+	return &evaluator{
+		scanner: newScanner(db, box.Reads(), q, epoch, scope), box: box, query: q, bucket: bucket,
+		allowance: sandbox.Allowance{Time: scope.timeLimit(), Counted: s.Gateway},
+	}, nil
+}
+
+// meterPatterns makes the buckets' regular expressions charge the device whose value they match.
+func meterPatterns(matcher *query.Matcher) {
+	patterns := map[*regexp.Regexp]sandbox.Pattern{}
+	matcher.Search = func(re *regexp.Regexp, _ string) bool {
+		patterns[re] = sandbox.NewPattern(re)
+		return false
+	}
+	matcher.Text("\xff") // equals no bucket's text, so every pattern is tried
+	matcher.Search = func(re *regexp.Regexp, text string) bool { return patterns[re].Search(text) }
 }
 
 func (e *evaluator) close() {
@@ -97,31 +116,30 @@ func (e *evaluator) close() {
 }
 
 func (e *evaluator) answerAll(ctx context.Context, devices []string, p *progress) error {
+	found, err := e.scanner.scan(ctx, devices, e.allowance)
+	if err != nil {
+		return err
+	}
+	defer found.close()
 	// The SQL is deterministic, so all the devices without rows have one answer.
-	withoutRows := sync.OnceValues(func() (mechanism.Truth, error) { return e.answer(ctx, deviceRows{}, nil) })
-	for batch := len(devices); len(devices) > 0; {
-		batch = min(batch, len(devices))
-		e.turn.end() // a scan may wait for a lock
-		found, err := e.scanner.scan(ctx, devices[:batch])
-		if errors.Is(err, errScanTooLarge) {
-			batch = (batch + 1) / 2
-			continue
-		} else if err != nil {
+	withoutRows := sync.OnceValues(func() (mechanism.Truth, error) {
+		return e.answer(ctx, deviceRows{tables: make([]sandbox.Rows, len(e.scanner.tables))}, nil)
+	})
+	for range devices {
+		d, err := found.nextDevice()
+		if err != nil {
 			return err
 		}
-		for _, d := range found {
-			var truth mechanism.Truth
-			if d.rows == 0 {
-				truth, err = withoutRows()
-			} else {
-				truth, err = e.answer(ctx, d, nil)
-			}
-			if ctx.Err() != nil {
-				return ctx.Err()
-			}
-			p.record(truth, err)
+		var truth mechanism.Truth
+		if d.rows == 0 {
+			truth, err = withoutRows()
+		} else {
+			truth, err = e.answer(ctx, d, nil)
 		}
-		devices = devices[batch:]
+		if ctx.Err() != nil {
+			return ctx.Err()
+		}
+		p.record(truth, err)
 	}
 	return nil
 }
@@ -129,17 +147,14 @@ func (e *evaluator) answerAll(ctx context.Context, devices []string, p *progress
 // answer gives "no value" with any error, and that error can quote a reading.
 // If observe is not nil, it sees each value that the SQL returns.
 func (e *evaluator) answer(ctx context.Context, d deviceRows, observe func(driver.Value)) (mechanism.Truth, error) {
-	if d.tooLarge() {
-		return mechanism.Truth{}, errDeviceTooLarge
-	}
-	if d.tables == nil {
-		d.tables = make([]sandbox.Rows, len(e.scanner.tables))
+	if d.excess != nil {
+		return mechanism.Truth{}, d.excess
 	}
 	if err := e.turn.take(ctx); err != nil {
 		return mechanism.Truth{}, err
 	}
 	var buckets []int
-	err := e.box.Run(ctx, d.tables, max(e.query.MaxBuckets, 1), e.scope.timeLimit(), func(value driver.Value) {
+	err := e.box.Run(d.tables, max(e.query.MaxBuckets, 1), e.allowance, func(value driver.Value) {
 		if observe != nil {
 			observe(value)
 		}
@@ -174,7 +189,7 @@ func (p *progress) record(truth mechanism.Truth, err error) {
 	o := &p.outcome
 	o.Truths[len(o.Truths)-o.Unreached] = truth
 	o.Unreached--
-	if errors.Is(err, sandbox.ErrTime) {
+	if errors.Is(err, sandbox.ErrSteps) || errors.Is(err, sandbox.ErrTime) {
 		o.TimedOut++
 	} else if err != nil {
 		o.Failed++
@@ -185,7 +200,11 @@ func (p *progress) fail(err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	o := &p.outcome
-	o.Err, o.Failed, o.Unreached = err, o.Failed+o.Unreached, 0
+	o.Err = err
+	if !errors.Is(err, errSpool) {
+		o.Failed += o.Unreached
+		o.Unreached = 0
+	}
 }
 
 func (p *progress) take() Outcome {

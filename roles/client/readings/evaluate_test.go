@@ -2,7 +2,6 @@ package readings
 
 import (
 	"database/sql/driver"
-	"errors"
 	"fmt"
 	"path/filepath"
 	"reflect"
@@ -161,25 +160,32 @@ func TestOneDevicesTroubleStaysItsOwn(t *testing.T) {
 	s := atNoon(t, "slow,-1", "huge,1", "fine,1")
 	alter(t, s, "UPDATE readings SET kwh = zeroblob(100000) WHERE device = 'huge';"+endless+
 		fmt.Sprintf("INSERT INTO readings SELECT '2018-10-29T12:00:00.000Z', 'many', zeroblob(60000) FROM n LIMIT %d", maxDeviceBytes/60000+1))
-	expect(t, s, hourly(t, endless+"SELECT i FROM n WHERE i = (SELECT kwh FROM readings)"), Scope{Tables: []string{"*"}, TimeLimit: 50 * time.Millisecond},
+	expect(t, s, hourly(t, endless+"SELECT i FROM n WHERE i = (SELECT kwh FROM readings)"), Scope{Tables: []string{"*"}, TimeLimit: 60 * time.Millisecond},
 		"slow huge many fine", "[[] [] [] [1]] failed 2, timed out 1, unreached 0, error false")
 }
 
-func TestSplitScanGivesTheSameAnswers(t *testing.T) {
-	s, q := atNoon(t, "a,0", "b,1", "b,1", "b,1", "c,1", "e,0"), hourly(t, "SELECT sum(kwh) FROM readings")
-	e, err := s.newEvaluator(t.Context(), q, q.EpochAt(noon), everything)
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer e.close()
-	e.scanner.maxBytes = 2 * valueBytes
-	devices := strings.Fields("e d c b a")
-	if _, err := e.scanner.scan(t.Context(), devices); !errors.Is(err, errScanTooLarge) {
-		t.Fatalf("got %v, want the scan to be too large", err)
-	}
-	whole, split := s.Evaluate(t.Context(), q, q.EpochAt(noon), everything, devices), newProgress(len(devices))
-	if err := e.answerAll(t.Context(), devices, split); err != nil || summary(split.take()) != summary(whole) {
-		t.Errorf("got %s, %v; want %s", summary(split.take()), err, summary(whole))
+func TestSpilledRowsGiveTheSameAnswers(t *testing.T) {
+	s := atNoon(t, "a,0", "b,1", "c,1", "b,2", "e,0", "b,3", "a,0")
+	alter(t, s, "CREATE TABLE other AS SELECT * FROM readings WHERE device = 'c'")
+	q := hourly(t, "SELECT 2 * (group_concat(kwh) = '1,2,3') + (SELECT count(*) FROM other) FROM readings")
+	for folder, want := range map[string]string{
+		t.TempDir():                          "[[0] [] [1] [2] [0]] failed 0, timed out 0, unreached 0, error false",
+		filepath.Join(t.TempDir(), "absent"): "[[] [] [] [] []] failed 0, timed out 0, unreached 5, error true",
+	} {
+		t.Setenv("TMPDIR", folder)
+		e, err := s.newEvaluator(t.Context(), q, q.EpochAt(noon), everything)
+		if err != nil {
+			t.Fatal(err)
+		}
+		e.scanner.maxBytes = 40
+		p := newProgress(5)
+		if err := e.answerAll(t.Context(), strings.Fields("e d c b a"), p); err != nil {
+			p.fail(err)
+		}
+		if left, _ := filepath.Glob(filepath.Join(folder, "*")); summary(p.take()) != want || len(left) > 0 {
+			t.Errorf("got %s and files %v; want %s", summary(p.take()), left, want)
+		}
+		e.close()
 	}
 }
 

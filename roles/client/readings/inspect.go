@@ -45,21 +45,26 @@ func (s Source) inspect(ctx context.Context, q *query.Query, epoch query.Epoch, 
 		return Inspection{}, err
 	}
 	defer e.close()
-	found, err := e.scanner.scan(ctx, []string{device})
+	found, err := e.scanner.scan(ctx, []string{device}, e.allowance)
+	if err != nil {
+		return Inspection{}, err
+	}
+	defer found.close()
+	d, err := found.nextDevice()
 	if err != nil {
 		return Inspection{}, err
 	}
 	var in Inspection
 	for i, table := range e.scanner.tables {
 		shown := InspectedTable{Name: table.Name, Columns: columnNames(table)}
-		if found[0].tables != nil {
-			rows, width := found[0].tables[i], len(table.Columns)
-			for row := range rows.Count {
-				shown.Rows = append(shown.Rows, rows.Values[row*width:][:width:width])
+		if d.excess == nil {
+			values, width := d.tables[i].Values(), len(table.Columns)
+			for row := range d.tables[i].Count {
+				shown.Rows = append(shown.Rows, values[row*width:][:width:width])
 			}
 		}
 		in.Tables = append(in.Tables, shown)
 	}
-	in.Truth, in.Err = e.answer(ctx, found[0], func(value driver.Value) { in.Values = append(in.Values, value) })
+	in.Truth, in.Err = e.answer(ctx, d, func(value driver.Value) { in.Values = append(in.Values, value) })
 	return in, nil
 }

@@ -2,8 +2,6 @@ package readings
 
 import (
 	"context"
-	"database/sql/driver"
-	"errors"
 	"fmt"
 	"strings"
 	"time"
@@ -15,24 +13,59 @@ import (
 const (
 	maxDeviceRows  = 200_000
 	maxDeviceBytes = 16 << 20
-	// maxScanBytes must exceed maxDeviceBytes, so that one device always fits.
-	maxScanBytes = 64 << 20
-	// valueBytes is what a value costs in memory, beside the contents of a text or blob.
-	valueBytes = 32
 )
 
 var (
 	errDeviceTooLarge = fmt.Errorf("the device has more than %d rows or %d MB in this epoch; use a shorter epoch or lookback", maxDeviceRows, maxDeviceBytes>>20)
-	errScanTooLarge   = errors.New("too many rows to hold at once")
+	errRowTooLarge    = fmt.Errorf("a row of the device is longer than %d kB", sandbox.MaxRowBytes>>10)
 )
+
+// A tally is the size of one device's rows.
+type tally struct {
+	rows, bytes int
+	steps       int64
+	// excess is the limit that they passed. The rest of them are not kept.
+	excess error
+}
+
+func (t *tally) add(row []byte, whole bool, allowance sandbox.Allowance) {
+	t.rows++
+	t.bytes += len(row)
+	t.steps += sandbox.Rows{Count: 1, Packed: row}.Steps()
+	switch {
+	case !whole:
+		t.excess = errRowTooLarge
+	case t.rows > maxDeviceRows || t.bytes > maxDeviceBytes:
+		t.excess = errDeviceTooLarge
+	case allowance.Counted && t.steps > allowance.Steps():
+		t.excess = sandbox.ErrSteps
+	}
+}
 
 // deviceRows are the rows that one device's SQL can read.
 type deviceRows struct {
-	tables      []sandbox.Rows // nil if there are none, or too many
-	rows, bytes int
+	tally
+	tables []sandbox.Rows
 }
 
-func (d *deviceRows) tooLarge() bool { return d.rows > maxDeviceRows || d.bytes > maxDeviceBytes }
+// A scan holds an epoch's rows, with one list in its spool for each device and table.
+type scan struct {
+	spool
+	tallies []tally
+	tables  []sandbox.Rows
+}
+
+// nextDevice returns the next device's rows, which are valid until the call after.
+func (s *scan) nextDevice() (deviceRows, error) {
+	d := deviceRows{s.tallies[0], s.tables}
+	s.tallies = s.tallies[1:]
+	for i := range d.tables {
+		if err := s.next(&d.tables[i]); err != nil {
+			return d, err
+		}
+	}
+	return d, nil
+}
 
 // A scanner fetches one epoch's rows of the tables and columns that the SQL reads.
 type scanner struct {
@@ -47,82 +80,65 @@ func newScanner(db *database, tables []sandbox.Table, q *query.Query, epoch quer
 	if from.Before(scope.Oldest) {
 		from = scope.Oldest
 	}
-	return scanner{db: db, tables: tables, from: from, to: q.End(epoch), maxBytes: maxScanBytes}
+	return scanner{db: db, tables: tables, from: from, to: q.End(epoch), maxBytes: maxHeldBytes}
 }
 
-// scan reads each table once, and groups its rows by device. It returns
-// errScanTooLarge if several devices' rows do not fit in memory together.
-func (s scanner) scan(ctx context.Context, devices []string) ([]deviceRows, error) {
-	found := make([]deviceRows, len(devices))
-	byID := make(map[string]*deviceRows, len(devices))
-	for i, id := range devices {
-		byID[id] = &found[i]
+// scan reads each table once, and groups its rows by device. The caller closes the result.
+func (s scanner) scan(ctx context.Context, devices []string, allowance sandbox.Allowance) (*scan, error) {
+	found := &scan{
+		spool:   spool{lists: make([]sandbox.Rows, len(devices)*len(s.tables)), maxBytes: s.maxBytes},
+		tallies: make([]tally, len(devices)),
+		tables:  make([]sandbox.Rows, len(s.tables)),
 	}
-	held := 0
+	byID := make(map[string]int, len(devices))
+	for i, id := range devices {
+		byID[id] = i
+	}
 	for t, table := range s.tables {
-		sql, args := s.selectRows(table, devices)
-		err := s.db.each(ctx, sql, args, func(row []driver.Value) error {
-			id, hasID := row[0].(string)
-			d := byID[id]
-			if !hasID || d == nil || d.tooLarge() {
+		err := s.fetch(ctx, s.selectRows(table, devices), func(id, row []byte, whole bool) error {
+			device, wanted := byID[string(id)]
+			if !wanted || found.tallies[device].excess != nil {
 				return nil
 			}
-			size := rowBytes(row[1:])
-			d.rows, d.bytes, held = d.rows+1, d.bytes+size, held+size
-			if d.tooLarge() {
-				d.tables, held = nil, held-d.bytes
-				return nil
-			}
-			if held > s.maxBytes && len(devices) > 1 {
-				return errScanTooLarge
-			}
-			if d.tables == nil {
-				d.tables = make([]sandbox.Rows, len(s.tables))
-			}
-			d.tables[t].Count++
-			d.tables[t].Values = append(d.tables[t].Values, row[1:]...)
-			return nil
+			found.tallies[device].add(row, whole, allowance)
+			return found.add(device*len(s.tables)+t, row)
 		})
 		if err != nil {
+			found.close()
 			return nil, fmt.Errorf("read table %q: %w", table.Name, err)
 		}
 	}
 	return found, nil
 }
 
+func (s scanner) fetch(ctx context.Context, sql string, visit func(id, row []byte, whole bool) error) error {
+	stmt, err := s.db.prepare(sql)
+	if err != nil {
+		return err
+	}
+	defer stmt.Close()
+	return sandbox.Fetch(ctx, stmt, visit)
+}
+
 // selectRows returns a query for the device's ID, then table's columns.
-func (s scanner) selectRows(table sandbox.Table, devices []string) (string, []driver.Value) {
+func (s scanner) selectRows(table sandbox.Table, devices []string) string {
 	// A time in another form would compare wrongly, and land in the wrong epoch.
-	where := "time >= ?1 AND time < ?2 AND time GLOB '????-??-??T*Z'"
-	args := []driver.Value{bound(s.from), bound(s.to)}
+	where := fmt.Sprintf("time >= '%s' AND time < '%s' AND time GLOB '????-??-??T*Z'", bound(s.from), bound(s.to))
 	owner := deviceAsText
+	first := "'" + strings.NewReplacer("'", "''", "\x00", "' || char(0) || '").Replace(devices[0]) + "'"
 	if !hasColumn(s.db.table(table.Name), deviceColumn) {
 		// Only a one-device client sees such a table.
-		owner, args = "?3", append(args, devices[0])
+		owner = first
 	} else if len(devices) == 1 {
-		where, args = where+" AND "+deviceAsText+" = ?3", append(args, devices[0])
+		where += " AND " + deviceAsText + " = " + first
 	}
 	columns := []string{owner}
 	for _, column := range table.Columns {
 		// A huge value is not fetched: a stand-in that is just too long fails its
-		// own device alone. Being an expression, this also has no declared type, so
-		// the driver does not convert timestamps and booleans.
+		// own device alone.
 		columns = append(columns, fmt.Sprintf(
 			"CASE WHEN typeof(%[1]s) IN ('text', 'blob') AND octet_length(%[1]s) > %[2]d THEN zeroblob(%[2]d + 1) ELSE %[1]s END",
 			sandbox.Quote(column.Name), sandbox.MaxRowBytes))
 	}
-	return "SELECT " + strings.Join(columns, ", ") + " FROM " + s.db.from(table.Name, s.from, s.to) + " WHERE " + where + " ORDER BY time", args
-}
-
-func rowBytes(row []driver.Value) int {
-	size := valueBytes * len(row)
-	for _, value := range row {
-		switch value := value.(type) {
-		case string:
-			size += len(value)
-		case []byte:
-			size += len(value)
-		}
-	}
-	return size
+	return "SELECT " + strings.Join(columns, ", ") + " FROM " + s.db.from(table.Name, s.from, s.to) + " WHERE " + where + " ORDER BY time"
 }

@@ -14,9 +14,9 @@ import (
 
 func TestEvaluateEndsWithItsContext(t *testing.T) {
 	s, q := atNoon(t, "slow,-1", "fine,1"), hourly(t, endless+"SELECT i FROM n WHERE i = (SELECT kwh FROM readings)")
-	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
+	ctx, cancel := context.WithTimeout(t.Context(), 10*time.Millisecond)
 	defer cancel()
-	o := s.Evaluate(ctx, q, q.EpochAt(noon), Scope{Tables: []string{"*"}, TimeLimit: time.Hour}, []string{"slow", "fine"})
+	o := s.Evaluate(ctx, q, q.EpochAt(noon), Scope{Tables: []string{"*"}, TimeLimit: 200 * time.Millisecond}, []string{"slow", "fine"})
 	if got := summary(o); got != "[[] []] failed 0, timed out 0, unreached 2, error false" {
 		t.Error(got)
 	}
@@ -73,7 +73,7 @@ func TestABucketsPatternStopsAtTheTimeLimit(t *testing.T) {
 	}
 	defer e.close()
 	tried, matched := false, false
-	err = e.box.Run(t.Context(), nil, 1, 20*time.Millisecond, func(value driver.Value) {
+	err = e.box.Run(nil, 1, sandbox.Allowance{Time: 20 * time.Millisecond}, func(value driver.Value) {
 		tried = true
 		_, matched = e.bucket(value)
 	})

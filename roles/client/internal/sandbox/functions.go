@@ -4,13 +4,9 @@ import (
 	"database/sql/driver"
 	"fmt"
 	"math"
-	"regexp"
-	"regexp/syntax"
 	"slices"
 	"strconv"
 	"strings"
-
-	"github.com/mattn/go-sqlite3"
 )
 
 // sqliteFunctions are the built-in functions that the SQL may call. None keeps
@@ -23,6 +19,12 @@ var sqliteFunctions = strings.Fields(`
 	replace rtrim substr substring trim unhex unicode upper
 	date datetime julianday strftime time timediff unixepoch
 	-> ->> json json_array json_array_length json_extract json_group_array json_object json_type json_valid`)
+
+// quadraticFunctions, with these numbers of arguments, take time in proportion to the
+// product of the first two arguments' lengths, and SQLite cannot interrupt them.
+var quadraticFunctions = map[string][]int{
+	"glob": {2}, "instr": {2}, "like": {2, 3}, "ltrim": {2}, "replace": {3}, "rtrim": {2}, "trim": {2}, "unhex": {2},
+}
 
 // The driver's SQLite has the maths functions only under a build tag.
 var (
@@ -50,51 +52,71 @@ var (
 )
 
 func allowedFunction(name string) bool {
-	return slices.Contains(sqliteFunctions, name) || len(goFunctions(name)) > 0
+	return slices.Contains(sqliteFunctions, name) || len(goFunctions(name, nil)) > 0
 }
 
 // goFunctions returns the implementations of name, one for each number of
 // arguments. SQLite turns a NaN into NULL.
-func goFunctions(name string) (overloads []any) {
+func goFunctions(name string, patterns *patternCache) (overloads []any) {
 	if f, ok := unaryMaths[name]; ok {
-		overloads = append(overloads, func(x driver.Value) float64 { return f(number(x)) })
+		overloads = append(overloads, func(x driver.Value) (float64, error) { return f(number(x)), charge(callSteps) })
 	}
 	if f, ok := binaryMaths[name]; ok {
-		overloads = append(overloads, func(x, y driver.Value) float64 {
+		overloads = append(overloads, func(x, y driver.Value) (float64, error) {
 			a, b := number(x), number(y)
 			if math.IsNaN(a) || math.IsNaN(b) {
-				return math.NaN()
+				return math.NaN(), charge(callSteps)
 			}
-			return f(a, b)
+			return f(a, b), charge(callSteps)
 		})
 	}
 	if f, ok := roundingMaths[name]; ok {
-		overloads = append(overloads, func(x driver.Value) driver.Value {
+		overloads = append(overloads, func(x driver.Value) (driver.Value, error) {
 			if _, whole := x.(int64); whole {
-				return x
+				return x, charge(callSteps)
 			}
-			return f(number(x))
+			return f(number(x)), charge(callSteps)
 		})
 	}
 	switch name {
 	case "pi":
-		overloads = append(overloads, func() float64 { return math.Pi })
+		overloads = append(overloads, func() (float64, error) { return math.Pi, charge(callSteps) })
 	case "regexp":
-		overloads = append(overloads, new(patternCache).match)
+		overloads = append(overloads, patterns.match)
 	}
 	return overloads
 }
 
-// registerFunctions adds only the functions that s names, to keep a rebuild cheap.
-func registerFunctions(conn *sqlite3.SQLiteConn, s statement) error {
-	for _, name := range s.names {
-		for _, f := range goFunctions(Fold(name)) {
-			if err := conn.RegisterFunc(name, f, true); err != nil {
+// registerFunctions adds, or meters, only the functions that the statement names.
+func (b *Box) registerFunctions() error {
+	for _, name := range b.statement.names {
+		for _, f := range goFunctions(Fold(name), &b.patterns) {
+			if err := b.conn.RegisterFunc(name, f, true); err != nil {
+				return err
+			}
+		}
+		for _, arguments := range quadraticFunctions[Fold(name)] {
+			if err := b.meter(name, arguments); err != nil {
 				return err
 			}
 		}
 	}
 	return nil
+}
+
+// meter makes a quadratic function charge before it works. The original stays within reach on a second connection.
+func (b *Box) meter(name string, arguments int) (err error) {
+	if b.originals == nil {
+		if b.originals, err = connect(); err != nil {
+			return err
+		}
+		limit(b.originals)
+	}
+	original, err := b.prepare(b.originals, "SELECT "+Quote(name)+"(?"+strings.Repeat(", ?", arguments-1)+")")
+	if err != nil {
+		return err
+	}
+	return meter(b.conn, name, original)
 }
 
 func logarithm(log func(float64) float64) func(float64) float64 {
@@ -129,60 +151,4 @@ func text(v driver.Value) (string, bool) {
 		return fmt.Sprint(v), true
 	}
 	return "", false
-}
-
-// A patternCache keeps the last pattern that REGEXP compiled.
-type patternCache struct{ last *regexp.Regexp }
-
-func (c *patternCache) match(pattern, subject driver.Value) (driver.Value, error) {
-	if err := overBudget(); err != nil {
-		return nil, err
-	}
-	p, hasPattern := text(pattern)
-	s, hasSubject := text(subject)
-	if !hasPattern || !hasSubject {
-		return nil, nil
-	}
-	if c.last == nil || c.last.String() != p {
-		compiled, err := compilePattern(p)
-		if err != nil {
-			return nil, err
-		}
-		c.last = compiled
-	}
-	return Search(c.last, s), overBudget()
-}
-
-// compilePattern bounds the program's size, because each character of a match
-// takes time in proportion to it.
-func compilePattern(pattern string) (*regexp.Regexp, error) {
-	if len(pattern) > maxPatternBytes {
-		return nil, fmt.Errorf("a REGEXP pattern is longer than %d bytes; shorten it", maxPatternBytes)
-	}
-	parsed, err := syntax.Parse(pattern, syntax.Perl)
-	if err != nil {
-		return nil, err
-	}
-	if patternSteps(parsed) > maxPatternSteps {
-		return nil, fmt.Errorf("a REGEXP pattern expands to more than %d steps; use smaller repeat counts", maxPatternSteps)
-	}
-	return regexp.Compile(pattern)
-}
-
-// patternSteps estimates the size of re's program from above, without building it.
-func patternSteps(re *syntax.Regexp) int {
-	steps := 2
-	if re.Op == syntax.OpLiteral {
-		steps = len(re.Rune)
-	}
-	for _, sub := range re.Sub {
-		steps += patternSteps(sub)
-	}
-	switch re.Op {
-	case syntax.OpAlternate:
-		steps += len(re.Sub)
-	case syntax.OpRepeat:
-		steps *= max(re.Min, re.Max, 1)
-	}
-	return min(steps, maxPatternSteps+1)
 }

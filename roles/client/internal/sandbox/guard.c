@@ -1,44 +1,29 @@
-// Limits on memory and processor time that hold for one thread, while Go has
-// switched them on. SQLite's own heap limit is process-wide: under it, one
+// Limits on steps, memory and processor time that hold for one thread, while Go
+// has switched them on. SQLite's own heap limit is process-wide: under it, one
 // device's data could make the ledger's writes fail.
 
 #include <stdint.h>
 #include <time.h>
 
 #include "guard.h"
+#include "sqlite.h"
 
-// The driver's header is not on the include path. These declarations repeat
-// the few parts of SQLite's stable C interface that are needed here.
-enum { SQLITE_ERROR = 1, SQLITE_CANTOPEN = 14, CONFIG_MALLOC = 4, CONFIG_GETMALLOC = 5 };
-typedef struct {
-	void *(*xMalloc)(int);
-	void (*xFree)(void *);
-	void *(*xRealloc)(void *, int);
-	int (*xSize)(void *);
-	void *rest[4];
-} mem_methods;
-typedef struct {
-	int iVersion, szOsFile, mxPathname;
-	void *pNext;
-	const char *zName;
-	void *pAppData;
-	int (*xOpen)(void *, const char *, void *, int, int *);
-	void *between[11];
-	int (*xCurrentTimeInt64)(void *, int64_t *);
-	void *rest[3];
-} vfs;
-int sqlite3_config(int, ...);
-int sqlite3_auto_extension(void (*)(void));
-int sqlite3_drop_modules(void *, const char **);
-void sqlite3_progress_handler(void *, int, int (*)(void *), void *);
-vfs *sqlite3_vfs_find(const char *);
-int sqlite3_vfs_register(vfs *, int);
+enum {
+	STEPS_PER_LOOK = 16,
+	// Smaller allocations are not charged. Whether SQLite makes one can depend on
+	// what the connection did before, and so on another device.
+	LEAST_CHARGED_BYTES = 2048,
+	BYTES_PER_STEP = 512, // of an allocation
+	PAIRS_PER_STEP = 8,   // of bytes that a metered function may compare
+	CALL_STEPS = 8,       // to call one
+};
 
 static mem_methods heap;
 static int installed;
 static __thread struct {
 	int on, verdict;
-	int64_t bytes_left, cpu_deadline, next_look;
+	int64_t bytes_left, steps_left, price;
+	int64_t cpu_time, cpu_deadline, next_look; // nanoseconds; no deadline during the grace
 } guard;
 
 static int64_t now(clockid_t clock) {
@@ -50,40 +35,63 @@ static int64_t now(clockid_t clock) {
 int64_t guard_thread_time(void) { return now(CLOCK_THREAD_CPUTIME_ID); }
 int guard_installed(void) { return installed; }
 
-void guard_on(int64_t bytes, int64_t nanoseconds) {
+int64_t guard_steps_left(void) { return guard.steps_left; }
+
+// Processor time counts from the end of grace, which is real time. Most runs end
+// before that, and never pay for reading the thread's clock.
+void guard_on(int64_t bytes, int64_t steps, int64_t grace, int64_t nanoseconds) {
 	guard.on = 1;
 	guard.verdict = GUARD_WITHIN;
 	guard.bytes_left = bytes;
-	guard.next_look = now(CLOCK_MONOTONIC) + nanoseconds;
-	guard.cpu_deadline = guard_thread_time() + nanoseconds;
+	guard.steps_left = steps;
+	guard.price = 1;
+	guard.cpu_time = nanoseconds;
+	guard.cpu_deadline = 0;
+	guard.next_look = now(CLOCK_MONOTONIC) + grace;
 }
 
 // Processor time cannot pass faster than real time, whose clock is far cheaper to read.
-int guard_verdict(void) {
+static int out_of_time(void) {
+	if (now(CLOCK_MONOTONIC) < guard.next_look) return 0;
+	int64_t used = guard_thread_time();
+	if (!guard.cpu_deadline) guard.cpu_deadline = used + guard.cpu_time;
+	guard.next_look = now(CLOCK_MONOTONIC) + guard.cpu_deadline - used;
+	return used >= guard.cpu_deadline;
+}
+
+// guard_charge returns the verdict, which stays once a limit is passed.
+int guard_charge(int64_t steps) {
 	if (!guard.on) return GUARD_WITHIN;
-	if (guard.verdict == GUARD_WITHIN && now(CLOCK_MONOTONIC) >= guard.next_look) {
-		int64_t left = guard.cpu_deadline - guard_thread_time();
-		if (left <= 0) guard.verdict = GUARD_TIME;
-		guard.next_look = now(CLOCK_MONOTONIC) + left;
-	}
+	if (guard.verdict != GUARD_WITHIN) return guard.verdict;
+	guard.steps_left -= steps;
+	if (guard.steps_left < 0) guard.verdict = GUARD_STEPS;
+	else if (out_of_time()) guard.verdict = GUARD_TIME;
 	return guard.verdict;
 }
 
-int guard_off(void) {
-	int verdict = guard_verdict();
-	guard.on = 0;
-	return verdict;
+// guard_begin precedes a run in which each of SQLite's steps costs price. SQLite
+// reports progress only where it jumps, so one pass through the program is paid first.
+int guard_begin(void *statement, int64_t instructions, int64_t price) {
+	// The reports are spaced by this counter, which holds the last device's steps.
+	sqlite3_stmt_status(statement, STMTSTATUS_VM_STEP, 1);
+	guard.price = price;
+	return guard_charge(instructions * price);
 }
 
-// Failing allocations after the deadline stops work that the progress handler never sees.
-static int refuses(int64_t growth) {
+int guard_off(void) {
+	guard.on = 0;
+	return guard.verdict;
+}
+
+// Failing allocations past a limit stops work that the progress handler never sees.
+static int refuses(int64_t growth, int64_t size) {
 	if (guard.verdict == GUARD_WITHIN && growth > guard.bytes_left) guard.verdict = GUARD_MEMORY;
-	return guard_verdict() != GUARD_WITHIN;
+	return guard_charge(size < LEAST_CHARGED_BYTES ? 0 : size / BYTES_PER_STEP) != GUARD_WITHIN;
 }
 
 static void *guarded_malloc(int size) {
 	if (!guard.on) return heap.xMalloc(size);
-	void *p = refuses(size) ? 0 : heap.xMalloc(size);
+	void *p = refuses(size, size) ? 0 : heap.xMalloc(size);
 	if (p) guard.bytes_left -= heap.xSize(p);
 	return p;
 }
@@ -91,7 +99,7 @@ static void *guarded_malloc(int size) {
 static void *guarded_realloc(void *old, int size) {
 	if (!guard.on) return heap.xRealloc(old, size);
 	int before = heap.xSize(old);
-	void *p = refuses(size - before) ? 0 : heap.xRealloc(old, size);
+	void *p = refuses(size - before, size) ? 0 : heap.xRealloc(old, size);
 	if (p) guard.bytes_left -= heap.xSize(p) - before;
 	return p;
 }
@@ -101,12 +109,33 @@ static void guarded_free(void *p) {
 	heap.xFree(p);
 }
 
-static int on_progress(void *unused) { return guard_verdict(); }
+static int on_progress(void *unused) { return guard_charge(STEPS_PER_LOOK * guard.price); }
+
+// metered stands in for a built-in function whose time is the product of its first two
+// arguments' lengths. It charges for that, and then runs a statement that calls the original.
+static void metered(void *context, int count, void **arguments) {
+	void *original = sqlite3_user_data(context);
+	int code = SQLITE_OK;
+	for (int i = 0; i < count && !code; i++) code = sqlite3_bind_value(original, i + 1, arguments[i]);
+	int64_t pairs = (int64_t)sqlite3_value_bytes(arguments[0]) * sqlite3_value_bytes(arguments[1]);
+	if (!code && guard_charge(CALL_STEPS + pairs / PAIRS_PER_STEP)) code = SQLITE_INTERRUPT;
+	sqlite3_stmt_status(original, STMTSTATUS_VM_STEP, 1);
+	if (!code) code = sqlite3_step(original);
+	if (code == SQLITE_ROW) sqlite3_result_value(context, sqlite3_column_value(original, 0));
+	else if (code == SQLITE_ERROR) sqlite3_result_error(context, sqlite3_errmsg(sqlite3_db_handle(original)), -1);
+	else sqlite3_result_error_code(context, code);
+	sqlite3_reset(original);
+	sqlite3_clear_bindings(original);
+}
+
+int guard_meter(void *db, const char *name, void *original) {
+	return sqlite3_create_function(db, name, sqlite3_bind_parameter_count(original), UTF8_DETERMINISTIC, original, metered, 0, 0);
+}
 
 // SQLite calls this for every new connection. One opened under the guard is a sandbox.
 static int on_open(void *db, char **error, const void *api) {
 	if (!guard.on) return 0;
-	sqlite3_progress_handler(db, 16, on_progress, 0);
+	sqlite3_progress_handler(db, STEPS_PER_LOOK, on_progress, 0);
 	return sqlite3_drop_modules(db, 0);
 }
 

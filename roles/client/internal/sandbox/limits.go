@@ -6,9 +6,7 @@ import (
 	"github.com/mattn/go-sqlite3"
 )
 
-// MaxRowBytes bounds one row, and any text or blob that the SQL builds. Some of
-// SQLite's functions take quadratic time and cannot be interrupted, so this
-// also bounds how far a statement can overrun its time.
+// MaxRowBytes bounds one row, and any text or blob that the SQL builds.
 const MaxRowBytes = 64 << 10
 
 const (

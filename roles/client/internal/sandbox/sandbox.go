@@ -4,7 +4,7 @@
 // The protection is by absence: the SQL runs on an in-memory connection that
 // holds only the visible columns, and one device's rows at a time. A lexer and
 // an authorizer keep it to one SELECT of stateless functions, and a guard
-// bounds its memory and processor time.
+// bounds its steps, memory and processor time.
 package sandbox
 
 import (
@@ -12,29 +12,26 @@ import (
 	"database/sql/driver"
 	"errors"
 	"io"
-	"time"
 
 	"github.com/mattn/go-sqlite3"
 )
 
 // A Box runs one SQL statement for one device after another. It is not safe for concurrent use.
 type Box struct {
-	statement statement
-	tables    []Table
-	reads     []Table
-	// session is nil after a failure, until the next Run builds a new one.
-	session *session
-}
+	statement  statement
+	reads      []Table
+	authorizer authorizer
+	patterns   patternCache
 
-// A session is one connection with its prepared statements.
-type session struct {
-	conn             *sqlite3.SQLiteConn
-	authorizer       authorizer
-	query            *sqlite3.SQLiteStmt
+	conn         *sqlite3.SQLiteConn
+	originals    *sqlite3.SQLiteConn // nil unless a function is metered
+	query        *sqlite3.SQLiteStmt
+	instructions int // of query's program
+	// Each device's rows are committed, so that a failed run has nothing to roll back.
+	begin, commit    *sqlite3.SQLiteStmt
 	deletes, inserts []*sqlite3.SQLiteStmt // one of each for a table that is read
 	prepared         []*sqlite3.SQLiteStmt
-	args             []driver.NamedValue
-	result           [1]driver.Value
+	values           []driver.Value
 }
 
 // Open prepares sql against empty tables. Its errors hold no readings, and one
@@ -48,8 +45,9 @@ func Open(sql string, tables []Table) (*Box, error) {
 }
 
 func open(s statement, tables []Table) (*Box, error) {
-	b := &Box{statement: s, tables: tables}
-	if err := b.build(); err != nil {
+	b := &Box{statement: s}
+	if err := guarded(Allowance{Time: prepareTime}, func() error { return b.build(tables) }); err != nil {
+		b.Close()
 		return nil, err
 	}
 	return b, nil
@@ -59,162 +57,206 @@ func open(s statement, tables []Table) (*Box, error) {
 func (b *Box) Reads() []Table { return b.reads }
 
 // Run replaces the sandbox's contents with rows, which match Reads, and runs the
-// SQL for at most limit of processor time. It passes the first column of the
-// first maxRows rows to yield. After an error those values must be discarded.
+// SQL within an allowance. It passes the first column of the first maxRows rows
+// to yield. After an error those values must be discarded.
 //
 // The error can quote a reading: show it to the device's owner, and never log it.
-func (b *Box) Run(ctx context.Context, rows []Rows, maxRows int, limit time.Duration, yield func(driver.Value)) error {
-	if b.session == nil {
-		if err := b.build(); err != nil {
-			return err
+func (b *Box) Run(rows []Rows, maxRows int, a Allowance, yield func(driver.Value)) error {
+	length := MaxRowBytes
+	if a.Counted {
+		length = shortestLength
+		for _, r := range rows {
+			a = a.less(r.Steps())
+		}
+		if a.Steps() <= 0 {
+			return ErrSteps
 		}
 	}
-	err := b.session.load(b.reads, rows)
-	if err == nil {
-		err = guarded(limit, func() error { return b.session.run(ctx, maxRows, yield) })
-	}
+	longest, err := b.load(rows)
 	if err != nil {
-		// A failure can leave rows or a half-ended transaction behind.
-		b.Close()
+		return err
 	}
-	return err
-}
-
-// Close frees the connection and the rows in it.
-func (b *Box) Close() {
-	if b.session == nil {
-		return
+	for length < longest {
+		length *= lengthFactor
 	}
-	for _, stmt := range b.session.prepared {
-		_ = stmt.Close() // repeats the error of the statement's last run
-	}
-	if b.session.conn != nil {
-		b.session.conn.Close()
-	}
-	b.session = nil
-}
-
-func (b *Box) build() error {
-	s := new(session)
-	b.session = s
-	err := guarded(prepareTime, func() error {
-		if err := s.connect(b.statement, b.tables); err != nil {
-			return err
+	b.patterns.paid = false
+	return guarded(a, func() error {
+		err := b.run(maxRows, length)
+		for tooLong(err) && length < MaxRowBytes {
+			length *= lengthFactor
+			err = b.run(maxRows, length)
 		}
-		var err error
-		if s.query, err = s.prepare(b.statement.text); err != nil {
-			if s.authorizer.refusal != nil {
-				return s.authorizer.refusal
-			}
-			return b.statement.explain(err)
+		for _, value := range b.values {
+			yield(value)
 		}
-		if !s.query.Readonly() {
-			return errors.New("the SQL writes; only SELECT is allowed")
-		}
-		b.reads = s.authorizer.reads(b.statement, b.tables)
-		return s.prepareLoading(b.reads)
+		return err
 	})
-	if err != nil {
-		b.Close()
-	}
-	return err
 }
 
-func (s *session) connect(stmt statement, tables []Table) error {
-	conn, err := new(sqlite3.SQLiteDriver).Open("file::memory:?_mutex=no&vfs=" + sealedVFS)
+func tooLong(err error) bool {
+	var fromSQLite sqlite3.Error
+	return errors.As(err, &fromSQLite) && fromSQLite.Code == sqlite3.ErrTooBig
+}
+
+// run fills b.values, while no text, blob or row may be longer than length.
+func (b *Box) run(maxRows, length int) error {
+	b.values = b.values[:0]
+	b.setLength(length)
+	if err := begin(b.query, b.instructions, stepPrice(length)); err != nil {
+		return err
+	}
+	rows, err := b.query.QueryContext(context.Background(), nil)
 	if err != nil {
 		return err
 	}
-	s.conn = conn.(*sqlite3.SQLiteConn)
-	// One transaction that never ends saves a commit for each row.
-	setup := "PRAGMA temp_store = MEMORY; PRAGMA journal_mode = OFF; BEGIN"
-	s.authorizer.read = map[string]map[string]bool{}
-	for _, table := range tables {
-		if stmt.mentions(table.Name) {
-			setup += ";" + table.createSQL()
-			s.authorizer.read[Fold(table.Name)] = map[string]bool{}
-		}
-	}
-	if _, err := s.conn.Exec(setup, nil); err != nil {
-		return err
-	}
-	for id, limit := range sqliteLimits {
-		s.conn.SetLimit(id, limit)
-	}
-	s.conn.RegisterAuthorizer(s.authorizer.authorize)
-	return registerFunctions(s.conn, stmt)
-}
-
-func (s *session) prepare(sql string) (*sqlite3.SQLiteStmt, error) {
-	prepared, err := s.conn.Prepare(sql)
-	if err != nil {
-		return nil, err
-	}
-	stmt := prepared.(*sqlite3.SQLiteStmt)
-	s.prepared = append(s.prepared, stmt)
-	return stmt, nil
-}
-
-func (s *session) prepareLoading(tables []Table) error {
-	s.authorizer.trusted = true
-	defer func() { s.authorizer.trusted = false }()
-	for _, table := range tables {
-		remove, err := s.prepare("DELETE FROM " + Quote(table.Name))
-		if err != nil {
-			return err
-		}
-		insert, err := s.prepare(table.insertSQL())
-		if err != nil {
-			return err
-		}
-		s.deletes, s.inserts = append(s.deletes, remove), append(s.inserts, insert)
-	}
-	return nil
-}
-
-// load empties every table that the SQL reads, which also restarts its rowids at 1, and fills it.
-func (s *session) load(tables []Table, rows []Rows) error {
-	s.authorizer.trusted = true
-	defer func() { s.authorizer.trusted = false }()
-	for i, table := range tables {
-		if err := s.execute(s.deletes[i], nil); err != nil {
-			return err
-		}
-		width := len(table.Columns)
-		for row := range rows[i].Count {
-			if err := s.execute(s.inserts[i], rows[i].Values[row*width:][:width]); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
-}
-
-// execute uses the driver's query path, which binds and steps in one call to C.
-func (s *session) execute(stmt *sqlite3.SQLiteStmt, values []driver.Value) error {
-	s.args = s.args[:0]
-	for i, v := range values {
-		s.args = append(s.args, driver.NamedValue{Ordinal: i + 1, Value: v})
-	}
-	rows, err := stmt.QueryContext(context.Background(), s.args)
-	if err != nil {
-		return err
-	}
-	return rows.Close()
-}
-
-func (s *session) run(ctx context.Context, maxRows int, yield func(driver.Value)) error {
-	rows, err := s.query.QueryContext(ctx, nil)
-	if err != nil {
-		return err
-	}
-	for n := 0; n < maxRows && err == nil; n++ {
-		if err = rows.Next(s.result[:]); err == nil {
-			yield(s.result[0])
+	var first [1]driver.Value
+	for len(b.values) < maxRows && err == nil {
+		if err = rows.Next(first[:]); err == nil {
+			b.values = append(b.values, first[0])
+			err = charge(callSteps)
 		}
 	}
 	if closeErr := rows.Close(); err == nil || errors.Is(err, io.EOF) {
 		return closeErr
 	}
 	return err
+}
+
+func (b *Box) setLength(length int) {
+	b.conn.SetLimit(sqlite3.SQLITE_LIMIT_LENGTH, length)
+	if b.originals != nil {
+		b.originals.SetLimit(sqlite3.SQLITE_LIMIT_LENGTH, length)
+	}
+}
+
+// load empties every table that the SQL reads, which also restarts its rowids at
+// 1, and fills it. It returns the length of the longest text or blob.
+func (b *Box) load(rows []Rows) (longest int, err error) {
+	b.authorizer.trusted = true
+	defer func() { b.authorizer.trusted = false }()
+	b.setLength(MaxRowBytes)
+	if _, err := once.insert(b.begin); err != nil {
+		return 0, err
+	}
+	for i := 0; i < len(b.reads) && err == nil; i++ {
+		var length int
+		if _, err = once.insert(b.deletes[i]); err == nil {
+			length, err = rows[i].insert(b.inserts[i])
+		}
+		longest = max(longest, length)
+	}
+	_, commitErr := once.insert(b.commit)
+	return longest, errors.Join(err, commitErr)
+}
+
+// Close frees the connection and the rows in it.
+func (b *Box) Close() {
+	for _, stmt := range b.prepared {
+		_ = stmt.Close() // repeats the error of the statement's last run
+	}
+	for _, conn := range []*sqlite3.SQLiteConn{b.conn, b.originals} {
+		if conn != nil {
+			conn.Close()
+		}
+	}
+}
+
+func (b *Box) build(tables []Table) (err error) {
+	if b.conn, err = connect(); err != nil {
+		return err
+	}
+	if err := b.create(tables); err != nil {
+		return err
+	}
+	if b.query, err = b.prepare(b.conn, b.statement.text); err != nil {
+		if b.authorizer.refusal != nil {
+			return b.authorizer.refusal
+		}
+		return b.statement.explain(err)
+	}
+	if !b.query.Readonly() {
+		return errors.New("the SQL writes; only SELECT is allowed")
+	}
+	b.reads = b.authorizer.reads(b.statement, tables)
+	if b.instructions, err = b.countInstructions(); err != nil {
+		return err
+	}
+	return b.prepareLoading()
+}
+
+// connect opens a sandbox's connection, if it is called under guarded.
+func connect() (*sqlite3.SQLiteConn, error) {
+	conn, err := new(sqlite3.SQLiteDriver).Open("file::memory:?_mutex=no&vfs=" + sealedVFS)
+	if err != nil {
+		return nil, err
+	}
+	return conn.(*sqlite3.SQLiteConn), nil
+}
+
+func limit(conn *sqlite3.SQLiteConn) {
+	for id, limit := range sqliteLimits {
+		conn.SetLimit(id, limit)
+	}
+}
+
+// create makes the tables and functions that the statement names, and locks the connection down.
+func (b *Box) create(tables []Table) error {
+	setup := "PRAGMA temp_store = MEMORY; PRAGMA journal_mode = OFF"
+	b.authorizer.read = map[string]map[string]bool{}
+	for _, table := range tables {
+		if b.statement.mentions(table.Name) {
+			setup += ";" + table.createSQL()
+			b.authorizer.read[Fold(table.Name)] = map[string]bool{}
+		}
+	}
+	if _, err := b.conn.Exec(setup, nil); err != nil {
+		return err
+	}
+	limit(b.conn)
+	b.conn.RegisterAuthorizer(b.authorizer.authorize)
+	return b.registerFunctions()
+}
+
+func (b *Box) prepare(conn *sqlite3.SQLiteConn, sql string) (*sqlite3.SQLiteStmt, error) {
+	prepared, err := conn.Prepare(sql)
+	if err != nil {
+		return nil, err
+	}
+	stmt := prepared.(*sqlite3.SQLiteStmt)
+	b.prepared = append(b.prepared, stmt)
+	return stmt, nil
+}
+
+func (b *Box) prepareLoading() (err error) {
+	b.authorizer.trusted = true
+	defer func() { b.authorizer.trusted = false }()
+	prepare := func(sql string) (stmt *sqlite3.SQLiteStmt) {
+		if err == nil {
+			stmt, err = b.prepare(b.conn, sql)
+		}
+		return stmt
+	}
+	b.begin, b.commit = prepare("BEGIN"), prepare("COMMIT")
+	for _, table := range b.reads {
+		b.deletes = append(b.deletes, prepare("DELETE FROM "+Quote(table.Name)))
+		b.inserts = append(b.inserts, prepare(table.insertSQL()))
+	}
+	return err
+}
+
+// countInstructions returns the length of the query's program.
+func (b *Box) countInstructions() (int, error) {
+	listing, err := b.conn.Query("EXPLAIN "+b.statement.text, nil)
+	if err != nil {
+		return 0, err
+	}
+	defer listing.Close()
+	var address [1]driver.Value
+	for n := 0; ; n++ {
+		if err := listing.Next(address[:]); errors.Is(err, io.EOF) {
+			return n, nil
+		} else if err != nil {
+			return 0, err
+		}
+	}
 }

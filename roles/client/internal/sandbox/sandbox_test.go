@@ -1,9 +1,9 @@
 package sandbox
 
 import (
-	"context"
 	"database/sql"
 	"database/sql/driver"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
@@ -33,8 +33,21 @@ func mustOpen(t *testing.T, sql string) *Box {
 	return box
 }
 
+// packed takes whole numbers and texts.
+func packed(kwh ...driver.Value) []Rows {
+	rows := Rows{Count: len(kwh)}
+	for _, value := range kwh {
+		if text, ok := value.(string); ok {
+			rows.Packed = append(binary.NativeEndian.AppendUint32(append(rows.Packed, 3), uint32(len(text))), text...)
+		} else {
+			rows.Packed = binary.NativeEndian.AppendUint64(append(rows.Packed, 1), uint64(value.(int64)))
+		}
+	}
+	return []Rows{rows}
+}
+
 func run(box *Box, limit time.Duration, kwh ...driver.Value) (values []driver.Value, err error) {
-	err = box.Run(context.Background(), []Rows{{Count: len(kwh), Values: kwh}}, 10, limit, func(v driver.Value) { values = append(values, v) })
+	err = box.Run(packed(kwh...), 10, Allowance{Time: limit}, func(v driver.Value) { values = append(values, v) })
 	return values, err
 }
 
@@ -155,7 +168,7 @@ func TestTimeIsBounded(t *testing.T) {
 func TestSearchReadsALongTextToItsEnd(t *testing.T) {
 	text := strings.Repeat("é", 3*runesPerLook)
 	for pattern, want := range map[string]bool{`^é+$`: true, `^é{95}$`: false, `é\b`: false, `é{96}`: true} {
-		if Search(regexp.MustCompile(pattern), text) != want {
+		if NewPattern(regexp.MustCompile(pattern)).Search(text) != want {
 			t.Errorf("%s: want %t", pattern, want)
 		}
 	}
@@ -204,7 +217,7 @@ func TestOtherConnectionsAreNotLimited(t *testing.T) {
 		t.Fatal(err)
 	}
 	elsewhere := make(chan error, 1)
-	err = guarded(time.Minute, func() error {
+	err = guarded(Allowance{Time: time.Minute}, func() error {
 		err := allocate()
 		go func() { elsewhere <- allocate() }()
 		if err := <-elsewhere; err != nil {
@@ -242,7 +255,7 @@ func FuzzLex(f *testing.F) {
 			return
 		}
 		defer box.Close()
-		if box.session.query.NumInput() != 0 {
+		if box.query.NumInput() != 0 {
 			t.Fatalf("%q has parameters", sql)
 		}
 	})

@@ -1,9 +1,6 @@
 package sandbox
 
-import (
-	"database/sql/driver"
-	"strings"
-)
+import "strings"
 
 // A Table is a table as the SQL sees it.
 type Table struct {
@@ -13,13 +10,6 @@ type Table struct {
 
 // A Column is a visible column. Type is the type declared in the source.
 type Column struct{ Name, Type string }
-
-// Rows are one device's rows of one table.
-type Rows struct {
-	Count int
-	// Values holds the rows one after another, each in the order of the table's columns.
-	Values []driver.Value
-}
 
 // placeholder is the one column, always NULL, of a table that has no visible ones.
 const placeholder = "`no visible column`"

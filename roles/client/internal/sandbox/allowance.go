@@ -1,0 +1,45 @@
+package sandbox
+
+import "time"
+
+// StepTime is the processor time that is set aside for one step.
+const StepTime = 50 * time.Nanosecond
+
+// An Allowance is the work that the SQL may do for one device.
+type Allowance struct {
+	// Time is processor time.
+	Time time.Duration
+	// Counted turns Time into steps, which pay for the rows too. What a device is
+	// charged depends on its own rows and the SQL alone. The clock then stops
+	// only a run whose steps take longer than StepTime on average.
+	Counted bool
+}
+
+// Steps returns what a counted allowance pays for.
+func (a Allowance) Steps() int64 { return int64(a.Time / StepTime) }
+
+func (a Allowance) less(steps int64) Allowance {
+	a.Time -= time.Duration(steps) * StepTime
+	return a
+}
+
+// What work costs, in steps, beside SQLite's own. guard.c has the prices of memory and of metered functions.
+const (
+	rowSteps            = 5  // to load a row
+	rowBytesPerStep     = 16 // and its packed bytes
+	callSteps           = 30 // to pass between SQLite and Go
+	patternPairsPerStep = 4  // of a pattern's instruction and a text's byte
+	compileSteps        = 10 // for each byte of a REGEXP pattern, and each instruction
+	unicodeClassSteps   = 10_000
+	foldedRangeSteps    = 200_000
+)
+
+// A step can copy, compare or convert a whole text, so its price follows the
+// longest that the run may hold. A run starts under the least limit that its rows
+// fit, and starts again under the next if it builds something longer.
+const (
+	shortestLength = MaxRowBytes >> 8
+	lengthFactor   = 4
+)
+
+func stepPrice(length int) int { return 1 + length/512 }

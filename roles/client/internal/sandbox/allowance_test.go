@@ -1,0 +1,94 @@
+package sandbox
+
+import (
+	"database/sql/driver"
+	"errors"
+	"math/rand/v2"
+	"reflect"
+	"strings"
+	"testing"
+	"time"
+)
+
+// plenty of time for each step leaves the count alone to decide.
+var plenty = Allowance{Time: time.Second, Counted: true}
+
+// spend returns the SQL's values, and the steps that are left when it has them.
+func spend(box *Box, a Allowance, kwh ...driver.Value) (values []driver.Value, left int64, err error) {
+	err = box.Run(packed(kwh...), 10, a, func(v driver.Value) {
+		values = append(values, v)
+		left = stepsLeft()
+	})
+	return values, left, err
+}
+
+func TestCountingChangesNoResult(t *testing.T) {
+	long := strings.Repeat("ab", 200)
+	for sql, want := range map[string]driver.Value{
+		"SELECT length(printf('%5000d', 1))":                                 int64(5000),
+		"SELECT length(printf('%.*c', 60000, 'x'))":                          int64(60000),
+		"SELECT length('" + long + "')":                                      int64(400),
+		"SELECT length(group_concat(kwh)) FROM readings":                     int64(401),
+		"SELECT length(json_group_array(kwh)) FROM readings":                 int64(407),
+		"SELECT length(replace(kwh, 'a', 'xyz')) FROM readings LIMIT 1":      int64(400),
+		"SELECT length(hex(kwh) || quote(kwh)) FROM readings LIMIT 1":        int64(602),
+		"SELECT length(strftime(kwh || kwh, 0)) FROM readings LIMIT 1":       int64(400),
+		"SELECT count(*) FROM (SELECT DISTINCT kwh, kwh || 1 FROM readings)": int64(1),
+		"SELECT sum(kwh LIKE 'AB%') + sum(kwh GLOB 'AB*') FROM readings":     int64(2),
+		"SELECT 'a%' LIKE 'a!%' ESCAPE '!'":                                  int64(1),
+		"SELECT trim('xax', 'x') || instr(123, 3) || rtrim(' b ')":           "a3 b",
+		"SELECT coalesce(instr(NULL, 'a'), hex(unhex('0a-0b', '-')))":        "0A0B",
+	} {
+		if got, _, err := spend(mustOpen(t, sql), plenty, long[:200], long[:200]); err != nil || !reflect.DeepEqual(got, []driver.Value{want}) {
+			t.Errorf("%.70s: got %v, %v; want %v", sql, got, err, want)
+		}
+	}
+}
+
+// Each of these takes few of SQLite's own steps.
+func TestCostlyStepsAreCharged(t *testing.T) {
+	const wide = "printf('%.*c', 30000, 'a')"
+	for _, sql := range []string{
+		"SELECT trim(" + wide + ", printf('%.*c', 30000, 'b') || 'a')",
+		"SELECT instr(" + wide + ", printf('%.*c', 15000, 'a') || 'b')",
+		"SELECT " + wide + " LIKE '%' || printf('%.*c', 250, 'a') || 'b'",
+		"SELECT " + wide + " REGEXP '[a-z]{400}b'",
+		`SELECT 'a' REGEXP '(?i)[B-\x{1e942}]'`,
+		endless + "SELECT sum(length(" + wide + " || i)) FROM (SELECT i FROM n LIMIT 200)",
+		endless + "SELECT sum(sqrt(i) + sin(i) + ln(i)) FROM (SELECT i FROM n LIMIT 2500)",
+	} {
+		if _, _, err := spend(mustOpen(t, sql), Allowance{Time: 200_000 * StepTime, Counted: true}); !errors.Is(err, ErrSteps) {
+			t.Errorf("%s: got %v, want the steps to run out", sql, err)
+		}
+	}
+}
+
+func TestTheChargeIsTheSameAfterAnyOtherDevice(t *testing.T) {
+	random := rand.New(rand.NewPCG(4, 12))
+	device := func() (kwh []driver.Value) {
+		for range 1 + random.IntN(60) {
+			kwh = append(kwh, []driver.Value{random.Int64N(40), strings.Repeat("a", random.IntN(1<<random.IntN(11)))}[random.IntN(2)])
+		}
+		return kwh
+	}
+	for _, sql := range []string{
+		"SELECT count(DISTINCT kwh) FROM readings",
+		"SELECT length(group_concat(kwh ORDER BY kwh)) FROM readings",
+		"SELECT count(*) FROM readings a JOIN readings b USING (kwh)",
+		"SELECT sum(kwh REGEXP '^a+$') + sum(kwh LIKE '%aa') + sum(sqrt(kwh)) FROM readings",
+		"SELECT rank() OVER (ORDER BY kwh) FROM readings",
+		"SELECT json_group_array(kwh) ->> 0 FROM readings",
+	} {
+		shared := mustOpen(t, sql)
+		for range 15 {
+			// The neighbour is cut short at a random point, or not at all.
+			_, _, _ = spend(shared, Allowance{Time: time.Duration(1<<random.IntN(18)) * StepTime, Counted: true}, device()...)
+			kwh := device()
+			want, wantLeft, wantErr := spend(mustOpen(t, sql), plenty, kwh...)
+			got, left, err := spend(shared, plenty, kwh...)
+			if err != nil || wantErr != nil || left != wantLeft || !reflect.DeepEqual(got, want) {
+				t.Fatalf("%s: got %.40v with %d steps left, %v; alone, %.40v with %d, %v", sql, got, left, err, want, wantLeft, wantErr)
+			}
+		}
+	}
+}
