@@ -122,6 +122,9 @@ func (t *Testnet) start(ctx context.Context) error {
 	if t.query, err = t.rig.Submit(ctx, &q); err != nil {
 		return err
 	}
+	if err := t.refusal(); err != nil {
+		return err
+	}
 	t.setup = Setup{
 		Synthetic: t.data.Synthetic, Devices: len(t.data.Devices), Clients: len(t.rig.Clients), Proxies: len(t.rig.Proxies),
 		Shares: t.config.Shares, Epochs: int(epochs), Query: t.query,
@@ -134,6 +137,21 @@ func (t *Testnet) start(ctx context.Context) error {
 	t.setup.Warnings, err = defaultPolicyWarnings(t.query)
 	t.setup.Warnings = append(t.setup.Warnings, t.config.faultWarnings()...)
 	return err
+}
+
+// refusal returns why a client will not answer the query, if one will not.
+func (t *Testnet) refusal() error {
+	for _, member := range running(t.rig.Clients) {
+		if member.Node.Client == nil {
+			continue
+		}
+		for _, q := range member.Node.Client.Status().Queries {
+			if q.Refused != "" {
+				return protocol.Invalidf("a client refuses the query: %s; more --clients make each gateway smaller", q.Refused)
+			}
+		}
+	}
+	return nil
 }
 
 // startClients spreads the honest devices evenly, and gives those of each fault a gateway.

@@ -49,15 +49,15 @@ func (c *Client) runJob(ctx context.Context, alarm roles.Alarm, entry board.Entr
 // a proxy can observe (who answers, when, and in how many bytes) is settled
 // before the SQL runs.
 func (c *Client) answer(ctx context.Context, alarm roles.Alarm, j job, report *EpochReport) (*parcel.Parcel, error) {
-	random, cutoff := mechanism.NewRandom(), c.env.Clock.Running()+j.allowance()
+	random, cutoff := mechanism.NewRandom(), c.env.Clock.Running()+j.sqlTime()
 	p, err := c.newParcel(j, random)
 	if err != nil {
 		return nil, err
 	}
-	limited, cancel := context.WithTimeout(ctx, j.allowance())
+	limited, cancel := until(ctx, c.env.Clock, cutoff)
 	defer cancel()
 
-	brief, stop := context.WithTimeout(limited, j.allowance()/2)
+	brief, stop := until(limited, c.env.Clock, cutoff-j.sqlTime()/2)
 	sampled, err := c.sample(brief, j, random)
 	stop()
 	if err != nil {
@@ -69,6 +69,12 @@ func (c *Client) answer(ctx context.Context, alarm roles.Alarm, j job, report *E
 
 	// A failed query yields "no value": staying silent would tell a proxy about the data.
 	truths := c.evaluate(limited, j, devices.ids, random, report)
+	// Any answer of a gateway that ran out of time would tell of the others' rows, and
+	// "no value" would pass for a count. It sends the same bytes, and none of them counts.
+	void := c.source.Gateway && report.Unreached > 0
+	if void {
+		clear(truths)
+	}
 	// Fast SQL waits as long as slow SQL, so what follows cannot be timed to tell them apart.
 	for ctx.Err() == nil && c.env.Clock.Running() < cutoff {
 		_ = alarm.Wait(ctx, c.env.Clock.Now().Add(cutoff-c.env.Clock.Running()))
@@ -78,6 +84,9 @@ func (c *Client) answer(ctx context.Context, alarm roles.Alarm, j job, report *E
 	for i, slot := range devices.slots {
 		j.plan.Randomizer.Randomize(&answer, truths[i], random)
 		p.Add(slot, &answer, devices.strata[i], random)
+	}
+	if void {
+		p.Void()
 	}
 	p.Route(c.usable(p), random)
 
@@ -99,8 +108,7 @@ func (j job) gap() time.Duration {
 	return (j.plan.Deadlines.SendFrom - j.plan.Deadlines.Evaluate).Std()
 }
 
-// allowance is the SQL's part of the gap. The rest is to randomize and record.
-func (j job) allowance() time.Duration { return j.gap() * 3 / 4 }
+func (j job) sqlTime() time.Duration { return sqlTime(j.plan.Deadlines) }
 
 // newParcel draws the time of sending.
 func (c *Client) newParcel(j job, random *mechanism.Random) (*parcel.Parcel, error) {
@@ -123,16 +131,15 @@ func (c *Client) newParcel(j job, random *mechanism.Random) (*parcel.Parcel, err
 
 var errTooLate = errors.New("the time for sending had passed when the client came to this epoch")
 
-// leastSQLTime keeps a large gateway's ordinary SQL from timing out by chance.
-const leastSQLTime = 5 * time.Millisecond
-
 // evaluate returns each device's true answer. It takes them in random order,
-// so that running out of time does not always hit the same ones.
+// so that no device always runs after the same neighbour.
 func (c *Client) evaluate(ctx context.Context, j job, ids []string, random *mechanism.Random, report *EpochReport) []mechanism.Truth {
 	if len(ids) == 0 {
 		return nil
 	}
 	if c.config.Truths != nil {
+		ctx, cancel := context.WithTimeout(ctx, j.sqlTime())
+		defer cancel()
 		truths := make([]mechanism.Truth, len(ids))
 		copy(truths, c.config.Truths(ctx, j.query.Query, j.epoch, ids))
 		return truths
@@ -145,9 +152,8 @@ func (c *Client) evaluate(ctx context.Context, j job, ids []string, random *mech
 	for i, device := range order {
 		shuffled[i] = ids[device]
 	}
-	// With an even part of the time each, one device's rows seldom use up the others'.
 	scope := j.policy.scope(c.env.Clock.Now())
-	scope.TimeLimit = min(scope.TimeLimit, max(j.allowance()/time.Duration(2*len(ids)), leastSQLTime))
+	scope.TimeLimit = j.allowance
 	outcome := c.source.Evaluate(ctx, j.query.Query, j.epoch, scope, shuffled)
 	report.describe(outcome)
 	truths := make([]mechanism.Truth, len(ids))

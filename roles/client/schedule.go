@@ -23,6 +23,8 @@ type job struct {
 	shares  int
 	pauses  int // made before the job began
 	proxies []fleet.Member
+	// allowance is the processor time of each device's SQL.
+	allowance time.Duration
 }
 
 func (j job) at(offset time.Duration) time.Time { return j.query.End(j.epoch).Add(offset) }
@@ -71,6 +73,11 @@ func (c *Client) admit(entry board.Entry, epoch query.Epoch) (job, error) {
 	}
 	if err := errors.Join(j.policy.permitsAnalyst(j.query.Analyst), j.policy.permitsPlan(j.query.Query, j.plan.Randomizer, j.plan.Deadlines)); err != nil {
 		return j, fmt.Errorf("refused by the policy: %w", err)
+	}
+	if c.config.Truths == nil {
+		if j.allowance, err = c.allowance(j); err != nil {
+			return j, err
+		}
 	}
 	history, certificate, start := c.env.Directory.History(), c.certificate.get(), j.query.Start(epoch)
 	manifest, known := history.At(start)

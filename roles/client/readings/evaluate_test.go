@@ -49,7 +49,7 @@ func atNoon(t testing.TB, rows ...string) Source {
 	return gateway(t, "time,device,kwh"+start+strings.Join(rows, start))
 }
 
-func alter(t *testing.T, s Source, statements string) {
+func alter(t testing.TB, s Source, statements string) {
 	t.Helper()
 	db, err := connect(t.Context(), s.Path, "mode=rw")
 	if err != nil {

@@ -56,6 +56,14 @@ func (p *Parcel) Add(slot uint32, answer *mechanism.Answer, stratum int, random 
 	p.Answers = share.Split(p.Answers, p.Header, answer, stratum, p.Shares, random)
 }
 
+// Void makes every answer fail its message ID, so that the aggregator counts it as
+// lost. A proxy cannot tell, since each share alone stays random.
+func (p *Parcel) Void() {
+	for end := p.answerSize(); end <= len(p.Answers); end += p.answerSize() {
+		p.Answers[end-1] ^= 1
+	}
+}
+
 func (p *Parcel) answerSize() int { return share.IDSize + p.Shares*p.ShareSize }
 
 func (p *Parcel) routes(answer int) []byte { return p.Routes[answer*len(p.Proxies):][:len(p.Proxies)] }

@@ -27,7 +27,7 @@ func (a Allowance) less(steps int64) Allowance {
 const (
 	rowSteps            = 5  // to load a row
 	rowBytesPerStep     = 16 // and its packed bytes
-	callSteps           = 30 // to pass between SQLite and Go
+	callSteps           = 60 // to pass between SQLite and Go
 	patternPairsPerStep = 4  // of a pattern's instruction and a text's byte
 	compileSteps        = 10 // for each byte of a REGEXP pattern, and each instruction
 	unicodeClassSteps   = 10_000
