@@ -18,7 +18,7 @@ import (
 func TestAGatewayRefusesAQueryThatWouldStarveAnother(t *testing.T) {
 	t.Parallel()
 	f := newTestFleet(t, rig.Options{})
-	member, err := f.JoinClient(f.levels(3), 2000)
+	member, err := f.JoinClient(f.levels(3), 1500)
 	f.must(err)
 	f.must(member.Start())
 	named := func(name string) string { return strings.Replace(sharpQuery, `"level"`, `"`+name+`"`, 1) }
@@ -29,7 +29,7 @@ func TestAGatewayRefusesAQueryThatWouldStarveAnother(t *testing.T) {
 		t.Errorf("the query that fits got %d answers", w.Answers)
 	}
 	f.submit(named("later"))
-	want := map[string]string{"hasty": `s" would do`, "tight": "", "later": `"tight" needs; for that one, latency = "3s" would do`}
+	want := map[string]string{"hasty": `s" would do`, "tight": "", "later": `"tight" needs; for that one, latency = "4s" would do`}
 	for _, q := range member.Node.Client.Status().Queries {
 		if !strings.Contains(q.Refused, want[q.Name]) || (q.Refused == "") != (want[q.Name] == "") {
 			t.Errorf("%s: refused with %q, want %q", q.Name, q.Refused, want[q.Name])

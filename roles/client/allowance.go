@@ -18,8 +18,8 @@ import (
 
 // Ordinary SQL, such as a sum or the latest row, fits in these many steps.
 const (
-	ordinarySteps    = 1000
-	ordinaryRowSteps = 30
+	ordinarySteps    = 750
+	ordinaryRowSteps = 20
 	ordinaryRowEvery = 30 * time.Minute
 )
 

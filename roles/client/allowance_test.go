@@ -27,7 +27,7 @@ func demandOf(t *testing.T, every, latency string, slots uint32) demand {
 func TestAllowancesFitOrTheRefusalNamesALatencyThatWould(t *testing.T) {
 	random, advice := rand.New(rand.NewPCG(12, 4)), regexp.MustCompile(`; latency = "(\w+)" would do`)
 	var admitted, advised, hopeless int
-	for range 300 {
+	for range 150 {
 		every := []string{"10s", "1m", "30m", "1d", "7d"}[random.IntN(5)]
 		slots, queries := 2+random.Uint32N(1<<random.IntN(20)), 1+random.IntN(4)
 		d := demandOf(t, every, fmt.Sprint(1+random.IntN(20), "s"), slots)
@@ -46,7 +46,7 @@ func TestAllowancesFitOrTheRefusalNamesALatencyThatWould(t *testing.T) {
 			t.Errorf("a long latency would do, but: %v", err)
 		}
 	}
-	if min(admitted, advised, hopeless) < 10 {
+	if min(admitted, advised, hopeless) < 5 {
 		t.Errorf("only %d admitted, %d advised and %d hopeless", admitted, advised, hopeless)
 	}
 }

@@ -160,7 +160,7 @@ func TestOneDevicesTroubleStaysItsOwn(t *testing.T) {
 	s := atNoon(t, "slow,-1", "huge,1", "fine,1")
 	alter(t, s, "UPDATE readings SET kwh = zeroblob(100000) WHERE device = 'huge';"+endless+
 		fmt.Sprintf("INSERT INTO readings SELECT '2018-10-29T12:00:00.000Z', 'many', zeroblob(60000) FROM n LIMIT %d", maxDeviceBytes/60000+1))
-	expect(t, s, hourly(t, endless+"SELECT i FROM n WHERE i = (SELECT kwh FROM readings)"), Scope{Tables: []string{"*"}, TimeLimit: 60 * time.Millisecond},
+	expect(t, s, hourly(t, endless+"SELECT i FROM n WHERE i = (SELECT kwh FROM readings)"), Scope{Tables: []string{"*"}, TimeLimit: 120 * time.Millisecond},
 		"slow huge many fine", "[[] [] [] [1]] failed 2, timed out 1, unreached 0, error false")
 }
 

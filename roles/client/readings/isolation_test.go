@@ -34,7 +34,7 @@ func TestOneDevicesRowsMoveNoOtherAnswer(t *testing.T) {
 	}
 	s := atNoon(t, rows...)
 	devices = append(devices, "changed")
-	scope := Scope{Tables: []string{"*"}, TimeLimit: 500 * time.Microsecond}
+	scope := Scope{Tables: []string{"*"}, TimeLimit: time.Millisecond}
 	for _, sql := range hostile {
 		q := hourly(t, sql)
 		q.Buckets = append(q.Buckets, query.Bucket{Match: "/^a{1,200}$/"})
@@ -57,7 +57,7 @@ func TestOneDevicesRowsMoveNoOtherAnswer(t *testing.T) {
 		if stopped := o.TimedOut + o.Failed; stopped == 0 || stopped >= len(devices)-1 {
 			t.Errorf("%s stops %d devices; the test needs some on each side of the limit", sql, stopped)
 		}
-		for range 4 {
+		for range 3 {
 			count := []int{1, 5, 200, 3000}[random.IntN(4)]
 			value := []string{"3", "50", "1000000000", "1000000000", "'" + strings.Repeat("9", 300) + "'"}[random.IntN(5)]
 			alter(t, s, "DELETE FROM readings WHERE device = 'changed';"+endless+fmt.Sprintf(

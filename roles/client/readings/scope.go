@@ -23,7 +23,7 @@ type Scope struct {
 	// Oldest hides the rows before it.
 	Oldest time.Time
 	// TimeLimit is the processor time that the SQL gets for one device. Zero means 250 ms.
-	// On a gateway it is counted in steps of 50 ns, and pays for the device's rows too.
+	// On a gateway it is counted in steps of 100 ns, and pays for the device's rows too.
 	TimeLimit time.Duration
 }
 

@@ -3,7 +3,7 @@ package sandbox
 import "time"
 
 // StepTime is the processor time that is set aside for one step.
-const StepTime = 50 * time.Nanosecond
+const StepTime = 100 * time.Nanosecond
 
 // An Allowance is the work that the SQL may do for one device.
 type Allowance struct {
