@@ -92,10 +92,11 @@ func (s Source) newEvaluator(ctx context.Context, q *query.Query, epoch query.Ep
 	if err != nil {
 		return nil, err
 	}
-	return &evaluator{
-		scanner: newScanner(db, box.Reads(), q, epoch, scope), box: box, query: q, bucket: bucket,
-		allowance: sandbox.Allowance{Time: scope.timeLimit(), Counted: s.Gateway},
-	}, nil
+	allowance := sandbox.Allowance{Time: scope.timeLimit()}
+	if s.Gateway {
+		allowance = sandbox.Counted(allowance.Time)
+	}
+	return &evaluator{scanner: newScanner(db, box.Reads(), q, epoch, scope), box: box, query: q, bucket: bucket, allowance: allowance}, nil
 }
 
 // meterPatterns makes the buckets' regular expressions charge the device whose value they match.

@@ -1,7 +1,6 @@
 package readings
 
 import (
-	"context"
 	"fmt"
 	"math/rand/v2"
 	"strings"
@@ -39,14 +38,18 @@ func TestOneDevicesRowsMoveNoOtherAnswer(t *testing.T) {
 		q := hourly(t, sql)
 		q.Buckets = append(q.Buckets, query.Bucket{Match: "/^a{1,200}$/"})
 		evaluate := func() (map[string]string, Outcome) {
-			// The limit is far beyond all the allowances. It only turns a hang into a failure.
-			ctx, cancel := context.WithTimeout(t.Context(), 20*time.Second)
-			defer cancel()
-			random.Shuffle(len(devices), func(a, b int) { devices[a], devices[b] = devices[b], devices[a] })
-			o, answers := s.Evaluate(ctx, q, q.EpochAt(noon), scope, devices), map[string]string{}
-			if o.Err != nil || o.Unreached > 0 {
-				t.Fatalf("%s: %d devices were not reached, %v", sql, o.Unreached, o.Err)
+			e, err := s.newEvaluator(t.Context(), q, q.EpochAt(noon), scope)
+			if err != nil {
+				t.Fatal(err)
 			}
+			defer e.close()
+			e.allowance.Time = time.Second // leaves the steps alone to decide, on a machine of any speed
+			random.Shuffle(len(devices), func(a, b int) { devices[a], devices[b] = devices[b], devices[a] })
+			p := newProgress(len(devices))
+			if err := e.answerAll(t.Context(), devices, p); err != nil {
+				t.Fatal(err)
+			}
+			o, answers := p.take(), map[string]string{}
 			for i, truth := range o.Truths {
 				answers[devices[i]] = fmt.Sprint(truth.Buckets())
 			}

@@ -37,7 +37,7 @@ func (t *tally) add(row []byte, whole bool, allowance sandbox.Allowance) {
 		t.excess = errRowTooLarge
 	case t.rows > maxDeviceRows || t.bytes > maxDeviceBytes:
 		t.excess = errDeviceTooLarge
-	case allowance.Counted && t.steps > allowance.Steps():
+	case allowance.Steps > 0 && t.steps > allowance.Steps:
 		t.excess = sandbox.ErrSteps
 	}
 }

@@ -9,18 +9,20 @@ const StepTime = 100 * time.Nanosecond
 type Allowance struct {
 	// Time is processor time.
 	Time time.Duration
-	// Counted turns Time into steps, which pay for the rows too. What a device is
-	// charged depends on its own rows and the SQL alone. The clock then stops
-	// only a run whose steps take longer than StepTime on average.
-	Counted bool
+	// Steps, unless it is zero, pays for the rows and the SQL. What a device is
+	// charged depends on those alone. The clock then stops only a run whose steps
+	// take far longer than they are priced at.
+	Steps int64
 }
 
-// Steps returns what a counted allowance pays for.
-func (a Allowance) Steps() int64 { return int64(a.Time / StepTime) }
+// Counted returns the allowance that fits in limit.
+func Counted(limit time.Duration) Allowance {
+	return Allowance{Time: limit, Steps: max(int64(limit/StepTime), 1)}
+}
 
+// less takes steps away, and the time that was set aside for them.
 func (a Allowance) less(steps int64) Allowance {
-	a.Time -= time.Duration(steps) * StepTime
-	return a
+	return Allowance{Time: a.Time - time.Duration(steps)*StepTime, Steps: a.Steps - steps}
 }
 
 // What work costs, in steps, beside SQLite's own. guard.c has the prices of memory and of metered functions.

@@ -11,7 +11,7 @@ import (
 )
 
 // plenty of time for each step leaves the count alone to decide.
-var plenty = Allowance{Time: time.Second, Counted: true}
+var plenty = Allowance{Time: time.Minute, Steps: 1e7}
 
 // spend returns the SQL's values, and the steps that are left when it has them.
 func spend(box *Box, a Allowance, kwh ...driver.Value) (values []driver.Value, left int64, err error) {
@@ -57,7 +57,7 @@ func TestCostlyStepsAreCharged(t *testing.T) {
 		endless + "SELECT sum(length(" + wide + " || i)) FROM (SELECT i FROM n LIMIT 200)",
 		endless + "SELECT sum(sqrt(i) + sin(i) + ln(i)) FROM (SELECT i FROM n LIMIT 2500)",
 	} {
-		if _, _, err := spend(mustOpen(t, sql), Allowance{Time: 200_000 * StepTime, Counted: true}); !errors.Is(err, ErrSteps) {
+		if _, _, err := spend(mustOpen(t, sql), Allowance{Time: time.Minute, Steps: 200_000}); !errors.Is(err, ErrSteps) {
 			t.Errorf("%s: got %v, want the steps to run out", sql, err)
 		}
 	}
@@ -82,7 +82,7 @@ func TestTheChargeIsTheSameAfterAnyOtherDevice(t *testing.T) {
 		shared := mustOpen(t, sql)
 		for range 15 {
 			// The neighbour is cut short at a random point, or not at all.
-			_, _, _ = spend(shared, Allowance{Time: time.Duration(1<<random.IntN(18)) * StepTime, Counted: true}, device()...)
+			_, _, _ = spend(shared, Allowance{Time: time.Minute, Steps: 1 << random.IntN(18)}, device()...)
 			kwh := device()
 			want, wantLeft, wantErr := spend(mustOpen(t, sql), plenty, kwh...)
 			got, left, err := spend(shared, plenty, kwh...)
@@ -90,5 +90,12 @@ func TestTheChargeIsTheSameAfterAnyOtherDevice(t *testing.T) {
 				t.Fatalf("%s: got %.40v with %d steps left, %v; alone, %.40v with %d, %v", sql, got, left, err, want, wantLeft, wantErr)
 			}
 		}
+	}
+}
+
+func TestTheClockStopsWhatTheCountLetsThrough(t *testing.T) {
+	box := mustOpen(t, endless+"SELECT count(*) FROM n")
+	if _, _, err := spend(box, Allowance{Time: 4 * time.Millisecond, Steps: 1e9}); !errors.Is(err, ErrTime) {
+		t.Errorf("got %v, want a time-out", err)
 	}
 }

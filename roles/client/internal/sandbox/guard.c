@@ -21,9 +21,9 @@ enum {
 static mem_methods heap;
 static int installed;
 static __thread struct {
-	int on, verdict;
+	int on, verdict, laps_left;
 	int64_t bytes_left, steps_left, price;
-	int64_t cpu_time, cpu_deadline, next_look; // nanoseconds; no deadline during the grace
+	int64_t lap, cpu_deadline, next_look; // nanoseconds
 } guard;
 
 static int64_t now(clockid_t clock) {
@@ -37,26 +37,30 @@ int guard_installed(void) { return installed; }
 
 int64_t guard_steps_left(void) { return guard.steps_left; }
 
-// Processor time counts from the end of grace, which is real time. Most runs end
-// before that, and never pay for reading the thread's clock.
-void guard_on(int64_t bytes, int64_t steps, int64_t grace, int64_t nanoseconds) {
+// Time runs in laps, and what one overruns is not taken from the next. The first of several
+// is in real time: most runs end within it, and never pay for reading the thread's clock.
+void guard_on(int64_t bytes, int64_t steps, int laps, int64_t nanoseconds) {
 	guard.on = 1;
 	guard.verdict = GUARD_WITHIN;
 	guard.bytes_left = bytes;
 	guard.steps_left = steps;
 	guard.price = 1;
-	guard.cpu_time = nanoseconds;
-	guard.cpu_deadline = 0;
-	guard.next_look = now(CLOCK_MONOTONIC) + grace;
+	guard.laps_left = laps;
+	guard.lap = nanoseconds;
+	guard.cpu_deadline = laps > 1 ? 0 : guard_thread_time() + nanoseconds;
+	guard.next_look = now(CLOCK_MONOTONIC) + nanoseconds;
 }
 
 // Processor time cannot pass faster than real time, whose clock is far cheaper to read.
 static int out_of_time(void) {
 	if (now(CLOCK_MONOTONIC) < guard.next_look) return 0;
 	int64_t used = guard_thread_time();
-	if (!guard.cpu_deadline) guard.cpu_deadline = used + guard.cpu_time;
+	if (used >= guard.cpu_deadline) {
+		guard.laps_left--;
+		guard.cpu_deadline = used + guard.lap;
+	}
 	guard.next_look = now(CLOCK_MONOTONIC) + guard.cpu_deadline - used;
-	return used >= guard.cpu_deadline;
+	return guard.laps_left == 0;
 }
 
 // guard_charge returns the verdict, which stays once a limit is passed.

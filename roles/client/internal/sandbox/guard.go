@@ -39,11 +39,11 @@ func guarded(a Allowance, work func() error) (err error) {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	limit := min(a.Time, 24*time.Hour) // keeps the deadline from overflowing
-	if a.Counted {
-		// The grace keeps one hiccup of the machine from deciding an answer.
-		C.guard_on(maxMemory, C.int64_t(a.Steps()), C.int64_t(limit/4), C.int64_t(limit))
+	if a.Steps > 0 {
+		// In five laps of a quarter each, one stall of the machine cannot decide an answer.
+		C.guard_on(maxMemory, C.int64_t(a.Steps), 5, C.int64_t(limit/4))
 	} else {
-		C.guard_on(maxMemory, math.MaxInt64, 0, C.int64_t(limit))
+		C.guard_on(maxMemory, math.MaxInt64, 1, C.int64_t(limit))
 	}
 	defer func() {
 		if exceeded := verdictError(C.guard_off()); exceeded != nil {

@@ -6,7 +6,7 @@ enum { GUARD_WITHIN, GUARD_STEPS, GUARD_TIME, GUARD_MEMORY };
 
 int guard_installed(void);
 int64_t guard_thread_time(void);
-void guard_on(int64_t bytes, int64_t steps, int64_t grace, int64_t nanoseconds);
+void guard_on(int64_t bytes, int64_t steps, int laps, int64_t nanoseconds);
 int guard_charge(int64_t steps);
 int guard_begin(void *statement, int64_t instructions, int64_t price);
 int64_t guard_steps_left(void);

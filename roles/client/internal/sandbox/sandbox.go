@@ -63,12 +63,12 @@ func (b *Box) Reads() []Table { return b.reads }
 // The error can quote a reading: show it to the device's owner, and never log it.
 func (b *Box) Run(rows []Rows, maxRows int, a Allowance, yield func(driver.Value)) error {
 	length := MaxRowBytes
-	if a.Counted {
+	if a.Steps > 0 {
 		length = shortestLength
 		for _, r := range rows {
 			a = a.less(r.Steps())
 		}
-		if a.Steps() <= 0 {
+		if a.Steps <= 0 {
 			return ErrSteps
 		}
 	}
