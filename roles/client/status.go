@@ -1,12 +1,16 @@
 package client
 
 import (
+	"strings"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/mattn/go-sqlite3"
 
 	"privapprox/protocol/query"
+	"privapprox/protocol/share"
 	"privapprox/roles"
+	"privapprox/roles/internal/disk"
 )
 
 // Status is a client's state, for its owner. Its counts start with the process.
@@ -71,8 +75,12 @@ func (c *Client) Status() Status {
 	if certificate.Slots == 1 {
 		status.Devices = 1
 	}
+	needs := make(map[query.ID]int64) // bytes to record an epoch
+	shares := c.env.Directory.History().Latest().Shares
 	for _, entry := range c.board.Entries() {
 		q, latest := entry.Query, entry.Latest()
+		// SQLite writes each page twice: to its log, and then to the file.
+		needs[q.ID] = 2 * status.Devices * int64(shares*share.RecordSize(entry.ShareSize()))
 		line := QueryStatus{ID: q.ID, Name: q.Name, Analyst: q.Analyst, SQL: q.SQL, Revision: latest.Revision, Epsilon: latest.Randomizer.Epsilon()}
 		if _, err := c.admit(entry, q.EpochAt(c.env.Clock.Now())+1); err != nil && !passes(err) {
 			line.Refused = err.Error()
@@ -86,7 +94,16 @@ func (c *Client) Status() Status {
 	for i, line := range status.Queries {
 		if entry, ok := c.journal.last[line.ID]; ok {
 			status.Queries[i].LastEpoch = &entry.EpochReport
+			if status.DiskProblem == "" && stillLacksRoom(c.env.Dir, entry.EpochReport, needs[line.ID]) {
+				status.DiskProblem = "the disk that holds " + c.env.Dir + " is too full for an epoch of " + line.Name + "; free some space"
+			}
 		}
 	}
 	return status
+}
+
+// stillLacksRoom reports whether an epoch failed for want of disk space, and
+// one of so many bytes would again.
+func stillLacksRoom(dir string, last EpochReport, bytes int64) bool {
+	return strings.Contains(last.Skipped, sqlite3.ErrFull.Error()) && !disk.HasRoom(dir, bytes)
 }

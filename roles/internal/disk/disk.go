@@ -30,13 +30,14 @@ func Check(folder string) error {
 	} else if err != nil {
 		return fmt.Errorf("cannot write to %s: %w", folder, err)
 	}
-	if hasRoom(folder, leastRoom) {
+	if HasRoom(folder, leastRoom) {
 		return nil
 	}
 	return Probe(folder, 0)
 }
 
-func hasRoom(folder string, bytes int64) bool {
+// HasRoom reports whether the system says that a folder can take so many bytes.
+func HasRoom(folder string, bytes int64) bool {
 	var disk syscall.Statfs_t
 	if syscall.Statfs(folder, &disk) != nil || (disk.Files > 0 && disk.Ffree == 0) {
 		return false
