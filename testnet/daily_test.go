@@ -3,7 +3,10 @@ package testnet
 import (
 	"errors"
 	"fmt"
+	"math"
 	"regexp"
+	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -11,6 +14,7 @@ import (
 	"privapprox/protocol"
 	"privapprox/protocol/fleet"
 	"privapprox/protocol/plan"
+	"privapprox/roles"
 	"privapprox/roles/client"
 	"privapprox/testnet/internal/rig"
 )
@@ -123,6 +127,69 @@ func TestAQueryThatFillsTheDayCanBeReplaced(t *testing.T) {
 		f.stopQuery()
 	}
 	device.hasSent(14, "with room for every answer")
+}
+
+// lateClock runs ahead by lag, as the clock seems to for a job that starts late.
+type lateClock struct {
+	roles.Clock
+	lag *atomic.Int64
+}
+
+func (c lateClock) Running() time.Duration { return c.Clock.Running() + time.Duration(c.lag.Load()) }
+
+// answersADayAndMore runs 49 epochs on a device with the default daily cap. It is
+// charged late for the first, and must answer them all.
+func (f *testFleet) answersADayAndMore(late time.Duration) {
+	f.t.Helper()
+	device, lag := f.cappedDevice(100), new(atomic.Int64)
+	device.Options.Clock = lateClock{f.Clock, lag}
+	device.restart()
+	lag.Store(int64(late))
+	f.run(0)
+	lag.Store(0)
+	for epoch := 1; epoch <= 48; epoch++ {
+		f.run(epoch)
+	}
+	device.hasSent(49, "after a late first charge")
+}
+
+func TestAnAdmittedQueryHasRoomForALateCharge(t *testing.T) {
+	t.Parallel()
+	f := cappedFleet(t, 100, rig.Options{})
+	advice := f.refusal(costing("every = '30m'", "epsilon = 2.08"), `needs ε = 101.9 .*(epsilon = 2.04) `)
+	f.submit(costing("every = '30m'", advice))
+	f.answersADayAndMore(40 * time.Second) // longer than a device holds a charge
+}
+
+// An earlier release admitted such a query under a cap of 100.
+func TestARunningQueryAtTheCapSurvivesJitterAndIsNoted(t *testing.T) {
+	t.Parallel()
+	f := cappedFleet(t, 102, rig.Options{})
+	f.submit(costing("every = '30m'", "epsilon = 2.08"))
+	f.must(errors.Join(f.Owner.Set(node.Rules{Policy: fleet.SuggestedPolicy{MaxEpsilonPerDay: 100}}), f.SpreadManifest(f.ctx)))
+	f.answersADayAndMore(time.Millisecond)
+	queries, err := f.Analyst.List(f.ctx)
+	f.must(err)
+	if note := queries[0].Note; !strings.Contains(note, "need ε = 101.92") {
+		t.Errorf("the query's note is %q", note)
+	}
+}
+
+func TestTheTotalCapOutlastsDaysAndRestarts(t *testing.T) {
+	t.Parallel()
+	f := newTestFleet(t, rig.Options{})
+	gateway := f.addOwnedClient(3, func(p *client.Policy) { p.MaxEpsilonTotal = new(5.0) })
+	f.submit(costing("every = '1d'", "epsilon = 2"))
+	f.run(0, 1, 2)
+	gateway.restart()
+	f.run(3)
+	gateway.hasSent(6, "with room for two answers a device")
+	if last := gateway.Node.Client.Status().Queries[0].LastEpoch; last.OverTotal != 3 || last.OverCap != 0 {
+		t.Errorf("the last epoch is %+v", last)
+	}
+	if total := gateway.hasSpent("", 0).Total; math.Abs(total.Epsilon-4) > 1e-4 || math.Abs(*total.Left-1) > 1e-4 {
+		t.Errorf("the total is %+v", total)
+	}
 }
 
 func TestAQueryThatNobodyAnsweredCostsNothing(t *testing.T) {

@@ -20,7 +20,9 @@ type EpochReport struct {
 	Answers   int `json:"answers"`
 	Delivered int `json:"delivered"`
 	// OverCap counts the sampled devices that the daily cap kept silent.
-	OverCap         int    `json:"over_cap"`
+	OverCap int `json:"over_cap"`
+	// OverTotal counts those that max_epsilon_total kept silent.
+	OverTotal       int    `json:"over_total,omitempty"`
 	DeliveryProblem string `json:"delivery_problem,omitempty"`
 
 	// These count the devices that answered "no value" because the SQL failed,
@@ -65,6 +67,9 @@ func (j *journal) answered(log *slog.Logger, q *query.Signed, report EpochReport
 	}
 	if report.OverCap > 0 && before.OverCap == 0 {
 		log.Warn("max_epsilon_per_day is reached; devices stay silent until charges age out", "devices", report.OverCap)
+	}
+	if report.OverTotal > 0 && before.OverTotal == 0 {
+		log.Warn("max_epsilon_total is reached; devices stay silent unless the policy raises it", "devices", report.OverTotal)
 	}
 	if report.SourceProblem != "" && report.SourceProblem != before.SourceProblem {
 		log.Warn(`cannot read the readings; answering "no value"`, "reason", report.SourceProblem)

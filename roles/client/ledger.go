@@ -26,8 +26,34 @@ type Ledger struct {
 	EpsilonFreed float64           `json:"epsilon_freed"`
 	FreedIn      protocol.Duration `json:"freed_in"`
 	AllFreedIn   protocol.Duration `json:"all_freed_in"`
+	Total        Total             `json:"total"`
 	// Queries are those answered in the last 30 days, latest last.
 	Queries []LedgerQuery `json:"queries"`
+}
+
+// Total is all that a device has ever spent, over all queries.
+type Total struct {
+	Epsilon float64 `json:"epsilon"`
+	// Max is the policy's max_epsilon_total, and Left the room under it. Both are nil without one.
+	Max  *float64 `json:"max"`
+	Left *float64 `json:"left"`
+	// Assumed is the part of Epsilon that a release without totals charged to some
+	// of a gateway's devices. Nothing says which, so it counts against each.
+	Assumed float64 `json:"assumed"`
+	// Incomplete is set if such a release may have deleted charges, which Epsilon then lacks.
+	Incomplete bool `json:"incomplete"`
+}
+
+func totalOf(snapshot *state.Snapshot, device state.Device, policy Policy) Total {
+	spent := snapshot.Totals[device.ID]
+	total := Total{
+		Epsilon: fromMicro(spent.Micro), Max: policy.MaxEpsilonTotal,
+		Assumed: fromMicro(spent.Assumed), Incomplete: snapshot.Forgot,
+	}
+	if total.Max != nil {
+		total.Left = new(fromMicro(max(policy.caps().Total-spent.Micro, 0)))
+	}
+	return total
 }
 
 // LedgerQuery is one query's part of a Ledger. An answer counts once it is
@@ -75,6 +101,7 @@ func newLedger(snapshot *state.Snapshot, device state.Device, policy Policy, pau
 			l.Devices++
 		}
 	}
+	l.Total = totalOf(snapshot, device, policy)
 	var spent int64
 	answers, spentOn := make(map[string]int64), make(map[string]int64)
 	for _, charge := range snapshot.Charges {
@@ -101,15 +128,27 @@ func newLedger(snapshot *state.Snapshot, device state.Device, policy Policy, pau
 	return l
 }
 
-// topSpender returns slot 0 for an empty roster, as a lone device without an ID uses.
+// topSpender returns the device that spent most in the last day, and of several the
+// one with the highest total. For an empty roster it returns slot 0, as a lone
+// device without an ID uses.
 func topSpender(snapshot *state.Snapshot) (top state.Device) {
-	spent, most := snapshot.Spent(), int64(-1)
+	spent := snapshot.Spent()
+	most := []int64{-1}
 	for _, device := range snapshot.Roster {
-		if device.Slot >= 0 && spent[uint32(device.Slot)] > most {
-			top, most = device, spent[uint32(device.Slot)]
+		rank := []int64{spent[uint32(device.Slot)], snapshot.Totals[device.ID].Micro}
+		if device.Slot >= 0 && slices.Compare(rank, most) > 0 {
+			top, most = device, rank
 		}
 	}
 	return top
+}
+
+// reserve charges those of the slots that can afford a job's answer, and returns
+// them. The job must record nothing before the running time cutoff.
+func (c *Client) reserve(j job, slots []uint32, cutoff time.Duration, report *EpochReport) (*state.Charge, []uint32) {
+	r := c.state.Reserve(slots, j.plan.Randomizer.MicroEpsilon(), j.policy.caps(), cutoff-c.env.Clock.Running())
+	report.Answers, report.OverCap, report.OverTotal = len(r.Slots), r.OverDay, r.OverTotal
+	return r.Charge, r.Slots
 }
 
 func fromMicro(epsilon int64) float64 { return float64(epsilon) / 1e6 }

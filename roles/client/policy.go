@@ -14,6 +14,7 @@ import (
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
+	"privapprox/roles/client/internal/state"
 	"privapprox/roles/client/readings"
 )
 
@@ -25,6 +26,9 @@ type Policy struct {
 	// MaxEpsilonPerDay caps its sum for one device, over all queries, in any 24
 	// hours of the client's running time.
 	MaxEpsilonPerDay float64 `toml:"max_epsilon_per_day" json:"max_epsilon_per_day"`
+	// MaxEpsilonTotal caps that sum over all time, and so what can be learnt of a
+	// fact that never changes. Nil sets no cap.
+	MaxEpsilonTotal *float64 `toml:"max_epsilon_total" json:"max_epsilon_total,omitempty"`
 	// Analysts lists peer IDs. The manifest must list them too.
 	Analysts []string `toml:"analysts" json:"analysts"`
 	Tables   []string `toml:"tables" json:"tables"`
@@ -67,6 +71,8 @@ func (p Policy) Permits(q *query.Query, m *mechanism.Mechanism) error {
 		return fmt.Errorf("an answer costs ε = %.4g, over max_epsilon_per_answer = %g", m.Epsilon(), p.MaxEpsilonPerAnswer)
 	case epsilon > microCap(p.MaxEpsilonPerDay):
 		return fmt.Errorf("an answer costs ε = %.4g, over max_epsilon_per_day = %g", m.Epsilon(), p.MaxEpsilonPerDay)
+	case epsilon > p.caps().Total:
+		return fmt.Errorf("an answer costs ε = %.4g, over max_epsilon_total = %g", m.Epsilon(), *p.MaxEpsilonTotal)
 	case q.Every+q.Lookback > p.MaxRowAge:
 		return fmt.Errorf("it reads rows up to %s old, over max_row_age = %q", q.Every+q.Lookback, p.MaxRowAge)
 	case q.Strata != nil && !allows(p.PublicLabels, q.Strata.By):
@@ -108,6 +114,14 @@ func (p Policy) scope(now time.Time) readings.Scope {
 		Oldest:    now.Add(-p.MaxRowAge.Std()),
 		TimeLimit: p.MaxSQLTime.Std(),
 	}
+}
+
+func (p Policy) caps() state.Caps {
+	caps := state.Caps{Day: microCap(p.MaxEpsilonPerDay), Total: math.MaxInt64}
+	if p.MaxEpsilonTotal != nil {
+		caps.Total = microCap(*p.MaxEpsilonTotal)
+	}
+	return caps
 }
 
 func allows(list []string, name string) bool {

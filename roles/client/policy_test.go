@@ -55,6 +55,9 @@ func TestPolicyPermits(t *testing.T) {
 		"max_epsilon_per_answer = 0":    "max_epsilon_per_answer",
 		"max_epsilon_per_day = 1.99":    "max_epsilon_per_day",
 		"max_epsilon_per_day = 1e300":   "",
+		"max_epsilon_total = 2":         "",
+		"max_epsilon_total = 1.99":      "max_epsilon_total",
+		"max_epsilon_total = 0":         "max_epsilon_total",
 		"max_row_age = '2h'":            "",
 		"max_row_age = '119m'":          "max_row_age",
 		"tables = ['*']":                "",
@@ -98,6 +101,8 @@ func TestPolicyFileMistakesAreNamed(t *testing.T) {
 		"max_epsilon_per_day = nan":    "policy.toml:1",
 		"max_epsilon_per_day = inf":    "policy.toml:1",
 		"max_epsilon_per_day = '1'":    "policy.toml:1",
+		"\nmax_epsilon_total = -1":     "policy.toml:2",
+		"max_epsilon_total = nan":      "policy.toml:1",
 		"max_row_age = 7":              "policy.toml:1",
 		"max_sql_time = '0s'":          "above zero",
 		"tables = 'readings'":          "policy.toml:1",
@@ -137,8 +142,8 @@ func TestPolicyFileRoundTrip(t *testing.T) {
 func strictText(t *testing.T) (Policy, string) {
 	t.Helper()
 	id := policyPeer("a").String()
-	p := policyOf(t, "max_epsilon_per_answer = 1\nmax_epsilon_per_day = 5\ntables = []\ncolumns = ['"+lastLine+"']\n"+
-		"max_row_age = '1h'\nmax_sql_time = '9ms'\nanalysts = ['"+id+"']\nproxies = ['"+id+"']")
+	p := policyOf(t, "max_epsilon_per_answer = 1\nmax_epsilon_per_day = 5\nmax_epsilon_total = 25\ntables = []\n"+
+		"columns = ['"+lastLine+"']\nmax_row_age = '1h'\nmax_sql_time = '9ms'\nanalysts = ['"+id+"']\nproxies = ['"+id+"']")
 	dir := t.TempDir()
 	if err := p.Write(dir); err != nil {
 		t.Fatal(err)
@@ -190,13 +195,13 @@ func TestAWrittenPolicyCanBeEditedByHand(t *testing.T) {
 }
 
 func FuzzPolicy(f *testing.F) {
-	f.Add([]byte("version = 1\nmax_epsilon_per_day = 2.5\nanalysts = ['*']\ncolumns = []\nmax_row_age = '2d'"))
+	f.Add([]byte("version = 1\nmax_epsilon_per_day = 2.5\nmax_epsilon_total = 9\nanalysts = ['*']\ncolumns = []\nmax_row_age = '2d'"))
 	f.Fuzz(func(t *testing.T, text []byte) {
 		p, err := parsePolicy(policyFile, text)
 		if err != nil && !errors.Is(err, protocol.ErrInvalid) {
 			t.Errorf("%v is not marked as invalid input", err)
 		}
-		if err == nil && (microCap(p.MaxEpsilonPerAnswer) < 0 || microCap(p.MaxEpsilonPerDay) < 0 || p.MaxSQLTime <= 0 || p.MaxRowAge < 0) {
+		if err == nil && (microCap(p.MaxEpsilonPerAnswer) < 0 || min(p.caps().Day, p.caps().Total) < 0 || p.MaxSQLTime <= 0 || p.MaxRowAge < 0) {
 			t.Errorf("accepted %+v", p)
 		}
 	})

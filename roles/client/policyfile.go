@@ -62,7 +62,11 @@ func parsePolicy(name string, data []byte) (Policy, error) {
 	if file.Empty() {
 		return Policy{}, protocol.Invalidf(`%s is empty, so the client answers nothing; restore it, or write "version = 1" for the defaults`, name)
 	}
-	for key, epsilon := range map[string]float64{"max_epsilon_per_answer": p.MaxEpsilonPerAnswer, "max_epsilon_per_day": p.MaxEpsilonPerDay} {
+	caps := map[string]float64{"max_epsilon_per_answer": p.MaxEpsilonPerAnswer, "max_epsilon_per_day": p.MaxEpsilonPerDay}
+	if p.MaxEpsilonTotal != nil {
+		caps["max_epsilon_total"] = *p.MaxEpsilonTotal
+	}
+	for key, epsilon := range caps {
 		if math.IsNaN(epsilon) || math.IsInf(epsilon, 0) || epsilon < 0 {
 			return Policy{}, file.Errorf(key, "%s is %g; use a number of 0 or more", key, epsilon)
 		}
@@ -91,6 +95,10 @@ func parsePolicy(name string, data []byte) (Policy, error) {
 
 // Write stores the policy in a client's state folder, in place of the one there.
 func (p Policy) Write(dir string) error {
+	total := "# max_epsilon_total = 4.0"
+	if p.MaxEpsilonTotal != nil {
+		total = "max_epsilon_total = " + tomlFloat(*p.MaxEpsilonTotal)
+	}
 	text := fmt.Appendf(nil, firstLine+`
 # What this device may reveal. Nothing from the network can loosen it, and an
 # edit holds from the next answer. In a list, "*" is everything and [] nothing.
@@ -100,6 +108,9 @@ version = 1
 max_epsilon_per_answer = %s
 # The most that a device's answers may add up to in any 24 hours of running time.
 max_epsilon_per_day = %s
+# The most that they may ever add up to. Without it, enough answers can reveal
+# a fact that never changes. A device that reaches it stays silent.
+%s
 
 # Who may ask, by peer ID.
 analysts = %s
@@ -116,8 +127,8 @@ public_labels = %s
 # The proxies that may carry shares, by peer ID.
 proxies = %s
 
-`+lastLine+"\n", tomlFloat(p.MaxEpsilonPerAnswer), tomlFloat(p.MaxEpsilonPerDay), tomlList(p.Analysts), tomlList(p.Tables), tomlList(p.Columns),
-		p.MaxRowAge, p.MaxSQLTime, tomlList(p.PublicLabels), tomlList(p.Proxies))
+`+lastLine+"\n", tomlFloat(p.MaxEpsilonPerAnswer), tomlFloat(p.MaxEpsilonPerDay), total, tomlList(p.Analysts),
+		tomlList(p.Tables), tomlList(p.Columns), p.MaxRowAge, p.MaxSQLTime, tomlList(p.PublicLabels), tomlList(p.Proxies))
 	path := filepath.Join(dir, policyFile)
 	if _, err := parsePolicy(path, text); err != nil {
 		return err

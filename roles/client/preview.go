@@ -59,6 +59,8 @@ type Preview struct {
 	MaxEpsilonPerAnswer float64 `json:"max_epsilon_per_answer"`
 	MaxEpsilonPerDay    float64 `json:"max_epsilon_per_day"`
 	EpsilonLeft         float64 `json:"epsilon_left"`
+	// Total is what the device has spent so far, without this query.
+	Total Total `json:"total"`
 }
 
 // PreviewTable is the part of a table that the SQL could read.
@@ -102,11 +104,15 @@ func NewPreview(ctx context.Context, dir string, config Config, q *query.Query, 
 		return nil, err
 	}
 	device, enrolled := findDevice(snapshot, p.Device)
-	if !enrolled && slots == 1 {
-		device.Slot = 0
+	switch {
+	case !enrolled && slots == 1:
+		device = topSpender(snapshot) // whoever holds the only slot
+	case !enrolled:
+		device.ID = p.Device // it may have a total from a slot that it lost
 	}
 	ledger := newLedger(snapshot, device, policy, Paused(dir))
 	p.EpsilonLeft = ledger.EpsilonLeft
+	p.Total = ledger.Total
 	p.noteLimits(q, policy, ledger, device)
 	if truth, shown := p.inspect(ctx, source, q, policy, o); shown {
 		p.draw(q, m, truth)
@@ -185,6 +191,9 @@ func (p *Preview) noteLimits(q *query.Query, policy Policy, ledger *Ledger, devi
 	if p.EpsilonPerDay > p.MaxEpsilonPerDay {
 		p.note("The daily cap pays for %.0f of the %d epochs that 24 hours can hold; the device is silent in the others.",
 			math.Floor(p.MaxEpsilonPerDay/p.Epsilon), plan.DailyEpochs(q))
+	}
+	if left := p.Total.Left; left != nil {
+		p.note("Answers that max_epsilon_total still pays for: %.0f. After those the device stays silent.", math.Floor(*left/p.Epsilon))
 	}
 	if p.EpsilonLeft < p.Epsilon {
 		p.note("Too little ε is left for an answer now.")

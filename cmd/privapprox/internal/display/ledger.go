@@ -29,6 +29,7 @@ func Ledger(l *client.Ledger) string {
 	if l.EpsilonSpent > 0 {
 		out.WriteString(Wrap(fmt.Sprintf("ε = %s frees up within %s more of running time, and all of it within %s.", Epsilon(l.EpsilonFreed), l.FreedIn, l.AllFreedIn)))
 	}
+	out.WriteString(Wrap(total(l.Total)))
 	if len(l.Queries) == 0 {
 		out.WriteString("No query was answered in the last 30 days of running time.\n")
 	}
@@ -40,6 +41,36 @@ func Ledger(l *client.Ledger) string {
 			Count(q.Answers, "answer", "answers"), Count(q.Epochs, "epoch", "epochs"), q.LastEpoch.Format(time.DateTime))))
 	}
 	return out.String()
+}
+
+// total says what a device has ever spent, and what that could reveal.
+func total(t client.Total) string {
+	text := fmt.Sprintf("In total the device has spent ε = %s, and no max_epsilon_total caps that.", Epsilon(t.Epsilon))
+	if t.Max != nil {
+		text = fmt.Sprintf("In total the device has spent ε = %s of %g; %s is left.", Epsilon(t.Epsilon), *t.Max, epsilonLeft(*t.Left))
+	}
+	if t.Assumed > 0 {
+		text += fmt.Sprintf(" Of its total, %s is from before an upgrade, and may have been other devices'.", Epsilon(t.Assumed))
+	}
+	switch {
+	case t.Incomplete:
+		return text + " The true total may be higher: an earlier release kept charges for 30 days only. " +
+			"Assume that a fact that never changes could be known."
+	case t.Epsilon == 0:
+		return text + " No answer has revealed anything yet."
+	}
+	return text + " From those answers, a fixed yes/no fact about it that was an even bet could be guessed " + guessed(t.Epsilon) + "."
+}
+
+// guessed bounds how often an even bet is won from answers that add up to ε.
+// Together they are at most e^ε times likelier under one truth than under the
+// other, so no guess is right with a probability over e^ε/(1+e^ε).
+func guessed(epsilon float64) string {
+	permille := math.Ceil(1000 / (1 + math.Exp(-epsilon)))
+	if permille >= 1000 {
+		return "almost with certainty"
+	}
+	return "right up to " + Percent(permille/1000) + " of the time"
 }
 
 // Roster lists a client's devices.

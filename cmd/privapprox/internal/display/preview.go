@@ -49,6 +49,15 @@ func Preview(p *client.Preview) string {
 	field("Cost", fmt.Sprintf("ε = %s an answer, against a cap of %g", Epsilon(p.Epsilon), p.MaxEpsilonPerAnswer))
 	field("", fmt.Sprintf("ε = %s a day at most, against a cap of %g, of which %s is left", Epsilon(p.EpsilonPerDay), p.MaxEpsilonPerDay, epsilonLeft(p.EpsilonLeft)))
 	field("", Meaning(p.Epsilon))
+	field("So far", total(p.Total))
+	if p.Refused == "" && !p.Total.Incomplete {
+		after := p.Total.Epsilon + min(p.EpsilonPerDay, p.MaxEpsilonPerDay)
+		if p.Total.Left != nil {
+			after = min(after, p.Total.Epsilon+*p.Total.Left)
+		}
+		field("", fmt.Sprintf("A day of this query could take the total to %s, at which a fixed yes/no fact could be guessed %s.",
+			Epsilon(after), guessed(after)))
+	}
 	for _, note := range p.Notes {
 		field("Note", note)
 	}

@@ -149,6 +149,9 @@ func (s *statusSheet) epoch(e *client.EpochReport) {
 	if e.OverCap > 0 {
 		s.row("", "daily cap reached: max_epsilon_per_day kept %s silent", Count(e.OverCap, "device", "devices"))
 	}
+	if e.OverTotal > 0 {
+		s.row("", "total cap reached: max_epsilon_total kept %s silent", Count(e.OverTotal, "device", "devices"))
+	}
 	if n := e.SQLFailed + e.SQLTimedOut + e.Unreached; n > 0 {
 		s.row("", `"no value" from %s: the SQL failed for %d, timed out for %d and did not reach %d`, Count(n, "device", "devices"), e.SQLFailed, e.SQLTimedOut, e.Unreached)
 	}

@@ -38,7 +38,7 @@ func (s *State) Record(q *query.Signed, charge *Charge, p *parcel.Parcel) error 
 		if _, err := tx.Exec(`UPDATE client SET running = ?`, s.running()); err != nil || len(p.Slots) == 0 {
 			return err
 		}
-		if _, err := tx.Exec(`INSERT INTO charges VALUES (?, ?, ?, ?, ?, ?, ?, ?)`, id, q.Name, q.Analyst.String(),
+		if _, err := tx.Exec(`INSERT INTO charges VALUES (?, ?, ?, ?, ?, ?, ?, ?, 'epsilon')`, id, q.Name, q.Analyst.String(),
 			q.Start(epoch).UnixMilli(), charge.MicroEpsilon, charge.at, len(p.Slots), charge.slots); err != nil {
 			return err
 		}

@@ -4,6 +4,7 @@ import (
 	"database/sql"
 	"errors"
 	"path/filepath"
+	"slices"
 
 	"privapprox/roles/internal/sqlitefile"
 )
@@ -31,14 +32,35 @@ func readRoster(db *sql.DB) ([]Device, error) {
 
 // Enrol gives a slot below the limit to each new device, and returns how many
 // found none. A removed device's slot is reused once its charges have aged
-// out, so that the ledger of a slot is always that of one device.
+// out, so that the ledger of a slot is always that of one device. A device that
+// had a slot before brings its total along.
 func (s *State) Enrol(devices []string, limit uint32) (turnedAway int, err error) {
 	roster, err := s.Roster()
 	if err != nil {
 		return 0, err
 	}
 	free := s.freeSlots(roster, limit, len(devices))
-	err = sqlitefile.Transact(s.db, func(tx *sql.Tx) error {
+	if len(free) == 0 {
+		return len(devices), nil
+	}
+	used := func(slot uint32) bool { return len(roster) > 0 && int64(slot) <= roster[len(roster)-1].Slot }
+	var totals []int64
+	err = sqlitefile.Transact(s.db, func(tx *sql.Tx) (err error) {
+		// A slot's aged charges must reach its holder's total before it changes hands.
+		if slices.ContainsFunc(free, used) {
+			if err := s.save(tx); err != nil {
+				return err
+			}
+		}
+		if len(roster) == 0 {
+			// Slot 0 keeps what it spent before its device had an ID.
+			_, err = tx.Exec(`UPDATE totals SET device = ? WHERE device = ''`, devices[0])
+		} else {
+			totals, err = storedTotals(tx, devices[:len(free)])
+		}
+		if err != nil {
+			return err
+		}
 		vacate, err := tx.Prepare(`UPDATE roster SET slot = NULL WHERE slot = ? AND removed`)
 		if err != nil {
 			return err
@@ -48,7 +70,7 @@ func (s *State) Enrol(devices []string, limit uint32) (turnedAway int, err error
 			return err
 		}
 		for i, slot := range free {
-			if len(roster) > 0 && int64(slot) <= roster[len(roster)-1].Slot {
+			if used(slot) {
 				if _, err := vacate.Exec(slot); err != nil {
 					return err
 				}
@@ -59,14 +81,22 @@ func (s *State) Enrol(devices []string, limit uint32) (turnedAway int, err error
 		}
 		return nil
 	})
-	return len(devices) - len(free), err
+	if err != nil {
+		return 0, err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for i, total := range totals {
+		s.total.set(free[i], total)
+	}
+	return len(devices) - len(free), nil
 }
 
 // freeSlots returns up to n slots: those never used, then those given up.
 func (s *State) freeSlots(roster []Device, limit uint32, n int) []uint32 {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.age()
+	s.age(s.running())
 	var unused uint32
 	var vacant []uint32
 	for _, device := range roster {
@@ -74,7 +104,7 @@ func (s *State) freeSlots(roster []Device, limit uint32, n int) []uint32 {
 			continue
 		}
 		unused = uint32(device.Slot) + 1
-		if device.Removed && s.spentBy(uint32(device.Slot)) == 0 {
+		if device.Removed && s.spent.of(uint32(device.Slot)) == 0 {
 			vacant = append(vacant, uint32(device.Slot))
 		}
 	}

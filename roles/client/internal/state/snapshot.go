@@ -22,6 +22,10 @@ type Snapshot struct {
 	Charges []StoredCharge
 	// Queries sums the charges that are kept, by query, latest last.
 	Queries []QueryTotal
+	// Totals are by device ID, and "" for a lone device without one.
+	Totals map[string]Total
+	// Forgot is set if the totals may lack charges that format version 1 deleted.
+	Forgot bool
 }
 
 // StoredCharge is a charge that still counts.
@@ -82,6 +86,9 @@ func (s *Snapshot) read(db *sql.DB) (err error) {
 	if s.Roster, err = readRoster(db); err != nil {
 		return err
 	}
+	if err := s.readTotals(db, version); err != nil {
+		return err
+	}
 	err = sqlitefile.Each(db, func(row *sql.Rows) error {
 		var c StoredCharge
 		err := row.Scan(&c.Query, &c.MicroEpsilon, &c.Left, &c.bitmap)
@@ -101,6 +108,21 @@ func (s *Snapshot) read(db *sql.DB) (err error) {
 		return err
 	}, `SELECT query, name, analyst, count(*), sum(answers), min(epoch_start), max(epoch_start) FROM charges
 		GROUP BY query ORDER BY max(running)`)
+}
+
+// readTotals reads a file of version 1 as its upgrade would leave it.
+func (s *Snapshot) readTotals(db *sql.DB, version int) (err error) {
+	forgot := "forgot"
+	if version == 1 {
+		forgot = version1Forgot
+		if _, err := db.Exec(`CREATE TEMP VIEW totals AS ` + totalsOfVersion1); err != nil {
+			return err
+		}
+	}
+	if s.Totals, err = readTotals(db, s.Roster); err != nil {
+		return err
+	}
+	return db.QueryRow(`SELECT ` + forgot + ` FROM client`).Scan(&s.Forgot)
 }
 
 // Spent returns each slot's micro-ε in the last day. Slots never charged are absent.

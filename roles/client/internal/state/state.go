@@ -42,6 +42,7 @@ var format = sqlitefile.Format{
 			query BLOB, epoch INTEGER, label TEXT NOT NULL, slots BLOB NOT NULL, answers BLOB NOT NULL, routes BLOB NOT NULL,
 			PRIMARY KEY (query, epoch)
 		) STRICT;`,
+		addTotals,
 	},
 }
 
@@ -53,7 +54,8 @@ type State struct {
 	running func() time.Duration
 
 	mu      sync.Mutex
-	spent   []int64   // micro-ε in the last day, by slot
+	spent   amounts   // in the last day
+	total   amounts   // ever, by the device that holds the slot
 	charges []*Charge // those counted in spent, oldest first
 }
 
@@ -83,7 +85,7 @@ func Open(dir string, elapsed func() time.Duration) (*State, error) {
 
 func unreadable(err error) error {
 	return fmt.Errorf("cannot read the ledger, and a client that does not know what it has spent answers nothing; "+
-		"if the file is lost, wait a day and join again with a new invite: %w", err)
+		"if the file is lost, wait a day and join again with a new invite, which starts the total ε from zero: %w", err)
 }
 
 func (s *State) load(elapsed func() time.Duration) error {
@@ -100,7 +102,7 @@ func (s *State) load(elapsed func() time.Duration) error {
 	}
 	started := elapsed()
 	s.running = func() time.Duration { return before + elapsed() - started }
-	return s.loadCharges()
+	return errors.Join(s.loadCharges(), s.loadTotals())
 }
 
 // Close closes the database.

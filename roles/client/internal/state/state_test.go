@@ -3,6 +3,7 @@ package state
 import (
 	"bytes"
 	"errors"
+	"math"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -24,7 +25,7 @@ import (
 
 var hourly = &query.Signed{ID: query.ID{1}, Query: &query.Query{Name: "n", Every: protocol.Duration(time.Hour)}}
 
-func check(t *testing.T, err error) {
+func check(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
@@ -34,12 +35,12 @@ func check(t *testing.T, err error) {
 // client is a State with the clock of its process.
 type client struct {
 	*State
-	t       *testing.T
+	t       testing.TB
 	dir     string
 	elapsed time.Duration
 }
 
-func newClient(t *testing.T) *client {
+func newClient(t testing.TB) *client {
 	c := &client{t: t, dir: t.TempDir()}
 	check(t, Create(c.dir))
 	c.start()
@@ -67,9 +68,15 @@ func newParcel(epoch query.Epoch, slots []uint32) *parcel.Parcel {
 	}
 }
 
+// reserve charges under a daily cap alone.
+func (c *client) reserve(slots []uint32, cost, day int64) (*Charge, []uint32) {
+	r := c.Reserve(slots, cost, Caps{Day: day, Total: math.MaxInt64}, 0)
+	return r.Charge, r.Slots
+}
+
 // answer charges under a cap of 10, and returns the slots that could pay.
 func (c *client) answer(epoch query.Epoch, cost int64, slots ...uint32) []uint32 {
-	charge, paid := c.Reserve(slots, cost, 10)
+	charge, paid := c.reserve(slots, cost, 10)
 	check(c.t, c.Record(hourly, charge, newParcel(epoch, paid)))
 	return paid
 }
@@ -131,10 +138,39 @@ func TestChargesAgeOnlyBySavedRunningTime(t *testing.T) {
 	}
 }
 
+// Two queries fill the cap, and each epoch starts up to a second late.
+func TestAHeldChargeTakesTheRoomOfOneAboutToAgeOut(t *testing.T) {
+	for held, wantAll := range map[time.Duration]bool{0: false, time.Second: true} {
+		c, random := newClient(t), rand.New(rand.NewPCG(2, 2))
+		start := c.elapsed
+		var dates []time.Duration
+		for epoch := range time.Duration(480) {
+			c.elapsed = start + epoch*time.Hour + time.Duration(random.Int64N(int64(time.Second)))
+			for range 2 {
+				r := c.Reserve([]uint32{0}, 1, Caps{Day: 48, Total: math.MaxInt64}, held)
+				if ahead := r.Charge.at - c.running(); ahead < 0 || ahead > held {
+					t.Fatalf("a charge held for %s is dated %s ahead", held, ahead)
+				}
+				if len(r.Slots) == 1 {
+					dates = append(dates, r.Charge.at)
+				}
+			}
+		}
+		if (len(dates) == 960) != wantAll {
+			t.Errorf("held for %s: %d of 960 answers", held, len(dates))
+		}
+		for i, at := range dates[48:] {
+			if at-dates[i] < Day {
+				t.Fatalf("held for %s: 49 charges within %s", held, at-dates[i])
+			}
+		}
+	}
+}
+
 func TestAReservationCountsUntilReleased(t *testing.T) {
 	c := newClient(t)
-	charge, _ := c.Reserve([]uint32{3}, 6, 10)
-	if _, paid := c.Reserve([]uint32{3}, 6, 10); len(paid) != 0 {
+	charge, _ := c.reserve([]uint32{3}, 6, 10)
+	if _, paid := c.reserve([]uint32{3}, 6, 10); len(paid) != 0 {
 		t.Error("two queries spent the same ε")
 	}
 	c.Release(charge)
@@ -154,7 +190,7 @@ func TestAnEpochIsRecordedOnce(t *testing.T) {
 		if got, err := c.Handled(hourly.ID, epoch); err != nil || got != want {
 			t.Errorf("Handled(%d) = %t, %v", epoch, got, err)
 		}
-		charge, paid := c.Reserve([]uint32{0}, 1, 100)
+		charge, paid := c.reserve([]uint32{0}, 1, 100)
 		if err := c.Record(hourly, charge, newParcel(epoch, paid)); errors.Is(err, ErrHandled) != want {
 			t.Errorf("recording epoch %d: %v", epoch, err)
 		}
@@ -170,7 +206,7 @@ func TestAnEpochIsRecordedOnce(t *testing.T) {
 func TestTheOutboxKeepsBytesAndRoutes(t *testing.T) {
 	c, p := newClient(t), newParcel(1, []uint32{2, 70})
 	p.Proxies, p.Routes = proxies(t), []byte{1, 2, 0, 0, 2, 1}
-	charge, _ := c.Reserve(p.Slots, 3, 10)
+	charge, _ := c.reserve(p.Slots, 3, 10)
 	check(t, c.Record(hourly, charge, p))
 	p.Routes[2] = 1
 	check(t, c.SaveRoutes(p))
