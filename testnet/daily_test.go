@@ -12,6 +12,7 @@ import (
 
 	"privapprox/node"
 	"privapprox/protocol"
+	"privapprox/protocol/estimate"
 	"privapprox/protocol/fleet"
 	"privapprox/protocol/plan"
 	"privapprox/roles"
@@ -137,40 +138,60 @@ type lateClock struct {
 
 func (c lateClock) Running() time.Duration { return c.Clock.Running() + time.Duration(c.lag.Load()) }
 
-// answersADayAndMore runs 49 epochs on a device with the default daily cap. It is
-// charged late for the first, and must answer them all.
-func (f *testFleet) answersADayAndMore(late time.Duration) {
+// runWithLateCharge runs some epochs with a device on the default daily cap, which is charged late for the first.
+func (f *testFleet) runWithLateCharge(epochs int, late time.Duration) *ownedClient {
 	f.t.Helper()
 	device, lag := f.cappedDevice(100), new(atomic.Int64)
 	device.Options.Clock = lateClock{f.Clock, lag}
 	device.restart()
 	lag.Store(int64(late))
-	f.run(0)
-	lag.Store(0)
-	for epoch := 1; epoch <= 48; epoch++ {
+	for epoch := range epochs {
 		f.run(epoch)
+		lag.Store(0)
 	}
-	device.hasSent(49, "after a late first charge")
+	return device
 }
+
+// tooLateToHold is longer than a device holds a charge for the room of an old
+// one. Devices of earlier releases hold none, and lose an epoch to any delay.
+const tooLateToHold = 40 * time.Second
 
 func TestAnAdmittedQueryHasRoomForALateCharge(t *testing.T) {
 	t.Parallel()
 	f := cappedFleet(t, 100, rig.Options{})
-	advice := f.refusal(costing("every = '30m'", "epsilon = 2.08"), `needs ε = 101.9 .*(epsilon = 2.04) `)
-	f.submit(costing("every = '30m'", advice))
-	f.answersADayAndMore(40 * time.Second) // longer than a device holds a charge
+	f.refusal(costing("every = '30m'", "epsilon = 2.08"), `needs ε = 101.9 .*(epsilon = 2.04) `)
+	f.submit(costing("every = '4h'", f.refusal(costing("every = '4h'", "epsilon = 16.6"), `(epsilon = 14.28) `)))
+	f.runWithLateCharge(7, tooLateToHold).hasSent(7, "after a late first charge")
 }
 
-// An earlier release admitted such a query under a cap of 100.
-func TestARunningQueryAtTheCapSurvivesJitterAndIsNoted(t *testing.T) {
+// admittedAtTheCap runs a query that an earlier release would admit under a cap of 100.
+func admittedAtTheCap(t *testing.T, every, epsilon string) *testFleet {
+	f := cappedFleet(t, 200, rig.Options{MinBatch: 2})
+	f.submit(costing(every, epsilon))
+	f.must(f.Owner.Set(node.Rules{Policy: fleet.SuggestedPolicy{MaxEpsilonPerDay: 100}}))
+	f.must(f.SpreadManifest(f.ctx))
+	return f
+}
+
+func TestARunningQueryAtTheCapSurvivesJitter(t *testing.T) {
 	t.Parallel()
-	f := cappedFleet(t, 102, rig.Options{})
-	f.submit(costing("every = '30m'", "epsilon = 2.08"))
-	f.must(errors.Join(f.Owner.Set(node.Rules{Policy: fleet.SuggestedPolicy{MaxEpsilonPerDay: 100}}), f.SpreadManifest(f.ctx)))
-	f.answersADayAndMore(time.Millisecond)
+	f := admittedAtTheCap(t, "every = '30m'", "epsilon = 2.08")
+	f.runWithLateCharge(49, time.Millisecond).hasSent(49, "after a late first charge")
+}
+
+func TestAnEpochThatTheCapCutShortIsNotOK(t *testing.T) {
+	t.Parallel()
+	f := admittedAtTheCap(t, "every = '4h'", "epsilon = 16.6")
+	f.addOwnedClient(3, nil)
+	f.runWithLateCharge(8, tooLateToHold).hasSent(7, "after a late first charge")
+	for i, w := range f.windows(8) {
+		if short := i == 6; (w.Answers < 4) != short || (w.Status != estimate.StatusOK) != short {
+			t.Errorf("window %d is %s with %d answers", i, w.Status, w.Answers)
+		}
+	}
 	queries, err := f.Analyst.List(f.ctx)
 	f.must(err)
-	if note := queries[0].Note; !strings.Contains(note, "need ε = 101.92") {
+	if note := queries[0].Note; !strings.Contains(note, "need ε = 116.") {
 		t.Errorf("the query's note is %q", note)
 	}
 }

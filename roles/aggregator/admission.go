@@ -147,7 +147,8 @@ func most(limit int, fits func(n int) bool) int {
 // checkRecentSpending refuses a query for which devices have no room yet, because
 // of answers in the last 24 hours, as to a query that has ended.
 func (a *Aggregator) checkRecentSpending(q *query.Query, p *plan.Signed, limit float64) error {
-	bills := a.bills(nil)
+	now := a.env.Clock.Now()
+	bills := a.bills(nil, now)
 	fitsAfter := func(delay int) bool {
 		own := billOf(q, []*plan.Signed{p}, p.First).delayed(query.Epoch(delay))
 		return staysUnder(limit, append(slices.Clip(bills), own), own.due(p.First+query.Epoch(delay)))
@@ -163,7 +164,6 @@ func (a *Aggregator) checkRecentSpending(q *query.Query, p *plan.Signed, limit f
 	}
 	// A day later every charge made so far has aged out, however short this query is.
 	delay := 1 + sort.Search(int(plan.DailyEpochs(&query.Query{Every: q.Every})), func(i int) bool { return fitsAfter(i + 1) })
-	now := a.env.Clock.Now()
 	soFar := func(b bill) float64 { return b.between(now.Add(-day), now).epsilon() }
 	slices.SortStableFunc(bills, func(b, c bill) int { return cmp.Compare(soFar(c), soFar(b)) })
 	var spent []string

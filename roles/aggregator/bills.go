@@ -51,19 +51,19 @@ func billOf(q *query.Query, plans []*plan.Signed, since query.Epoch) bill {
 }
 
 // bills has those of all queries, ended ones too, with a charge that has not
-// aged out, apart from one if it is not nil.
-func (a *Aggregator) bills(apart *liveQuery) (bills []bill) {
+// aged out by a time, apart from one if it is not nil.
+func (a *Aggregator) bills(apart *liveQuery, at time.Time) (bills []bill) {
 	for _, l := range a.all() {
-		if b := a.recentBill(l); l != apart && len(b.stretches) > 0 {
+		if b := a.recentBill(l, at); l != apart && len(b.stretches) > 0 {
 			bills = append(bills, b)
 		}
 	}
 	return bills
 }
 
-func (a *Aggregator) recentBill(l *liveQuery) bill {
+func (a *Aggregator) recentBill(l *liveQuery, at time.Time) bill {
 	entry := a.snapshot(l).entry
-	aged := a.env.Clock.Now().Add(-day - entry.Latest().Deadlines.SendUntil.Std())
+	aged := at.Add(-day - entry.Latest().Deadlines.SendUntil.Std())
 	return billOf(entry.Query.Query, entry.Plans, entry.Query.EpochAt(aged))
 }
 
@@ -156,6 +156,27 @@ func needed(bills []bill, from, to time.Time) float64 {
 	}
 	// Pooled, a sampled query and its replacement share one headroom.
 	return certain + min(apart, pooled.epsilon())
+}
+
+// shortOverCap reports whether the daily cap may be why an epoch lacks answers:
+// devices had no room for all that they were asked, and a recent epoch at the
+// same rates had more answers than sampling explains. Admission rules out the
+// first, unless the cap was lowered since or an earlier release admitted the queries.
+func (a *Aggregator) shortOverCap(l *liveQuery, closed *estimate.Epoch) bool {
+	entry := a.snapshot(l).entry
+	due := entry.Query.End(closed.Epoch).Add(entry.Deadlines(closed.Epoch).Evaluate.Std())
+	if needed(a.bills(nil, due), due, due) <= a.env.Directory.History().Latest().Policy.MaxEpsilonPerDay {
+		return false
+	}
+	var most float64
+	err := a.store.Epochs(l.id, closed.Epoch-plan.Memory, closed.Epoch, func(e *estimate.Epoch) error {
+		if slices.Equal(e.S, closed.S) {
+			most = max(most, float64(e.Answers))
+		}
+		return nil
+	})
+	deviation := math.Sqrt(most * (1 - slices.Min(closed.S).Float()))
+	return err != nil || float64(closed.Answers) < most-6*deviation
 }
 
 // staysUnder reports whether bills keep to a daily cap throughout the day after

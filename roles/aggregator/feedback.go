@@ -118,7 +118,8 @@ func (a *Aggregator) highestRate(l *liveQuery, next *plan.Plan) float64 {
 	const steps = 1000
 	rate := func(step int) float64 { return math.Pow(current, 1-float64(step)/steps) }
 	top := most(steps, func(step int) bool { return used+plan.DailyEpsilon(q, epsilon, rate(step)) <= limit })
-	others, own := a.bills(l), a.recentBill(l)
+	now := a.env.Clock.Now()
+	others, own := a.bills(l, now), a.recentBill(l, now)
 	fitsYet := func(step int) bool {
 		return staysUnder(limit, append(slices.Clip(others), own.revised(next.From, rate(step))), own.due(next.From))
 	}
