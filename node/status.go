@@ -141,7 +141,7 @@ func clientState(s *client.Status, manifest *fleet.Manifest, now time.Time) (Sta
 	case !slices.ContainsFunc(s.Queries, func(q client.QueryStatus) bool { return q.Refused == "" }):
 		return Idle, "it refuses every query"
 	case !slices.ContainsFunc(s.Queries, func(q client.QueryStatus) bool { return q.Refused == "" && !silencedByCap(q.LastEpoch) }):
-		return Idle, "the daily cap is reached"
+		return Idle, capReached(s.Queries)
 	}
 	return Working, ""
 }
@@ -164,7 +164,17 @@ func clockOff(links []roles.LinkStatus) string {
 	return ""
 }
 
-func silencedByCap(e *client.EpochReport) bool { return e != nil && e.OverCap > 0 && e.Answers == 0 }
+func silencedByCap(e *client.EpochReport) bool {
+	return e != nil && e.OverCap+e.OverTotal > 0 && e.Answers == 0
+}
+
+// capReached names the daily cap if it silences any device, since that one passes.
+func capReached(queries []client.QueryStatus) string {
+	if slices.ContainsFunc(queries, func(q client.QueryStatus) bool { return q.LastEpoch != nil && q.LastEpoch.OverCap > 0 }) {
+		return "the daily cap is reached"
+	}
+	return "max_epsilon_total is reached"
+}
 
 func proxyState(s *proxy.Status, listed bool) (State, string) {
 	connected, problem := false, ""

@@ -40,7 +40,7 @@ function degradation({ epochs_omitted: omitted, answers_dropped: dropped }) {
     omitted && `the figures leave out ${plural(omitted, "epoch")}, so counts cover less than the whole span`,
     dropped && `the figures leave out ${plural(dropped, "answer")} from strata under the minimum batch`,
   ].filter(Boolean);
-  return `Degraded: ${causes.join("; ") || "a proxy never sealed an epoch, so answers may be missing"}.`;
+  return `Degraded: ${causes.join("; ") || "answers may be missing, as when a proxy never sealed an epoch or devices reached their daily cap"}.`;
 }
 
 /** @param {Result} result @param {View} view @returns {HTMLElement[]} */

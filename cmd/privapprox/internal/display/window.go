@@ -35,7 +35,7 @@ func Window(w *estimate.Window, q *query.Query) string {
 	case w.EpochsOmitted > 0:
 		out += Hang("  ", fmt.Sprintf("Degraded: %d of %s %d epochs had too few answers, and are left out.", w.EpochsOmitted, read, w.Epochs+w.EpochsOmitted))
 	case w.Status == estimate.StatusDegraded && w.AnswersDropped == 0 && w.EpochsSampled == 0:
-		out += Hang("  ", "Degraded: a proxy never sealed its shares.")
+		out += Hang("  ", "Degraded: answers may be missing, as when a proxy never sealed its shares or devices reached their daily cap.")
 	}
 	if w.AnswersDropped > 0 {
 		out += Hang("  ", "Degraded: the figures leave out "+Count(w.AnswersDropped, "answer", "answers")+" from strata under the minimum batch.")
