@@ -63,9 +63,8 @@ func (c *Client) answer(ctx context.Context, alarm roles.Alarm, j job, report *E
 	if err != nil {
 		return nil, err
 	}
-	charge, slots := c.state.Reserve(sampled.slots, j.plan.Randomizer.MicroEpsilon(), microCap(j.policy.MaxEpsilonPerDay))
+	charge, slots := c.reserve(j, sampled.slots, cutoff, report)
 	devices := sampled.only(slots)
-	report.Answers, report.OverCap = len(slots), len(sampled.slots)-len(slots)
 
 	// A failed query yields "no value": staying silent would tell a proxy about the data.
 	truths := c.evaluate(limited, j, devices.ids, random, report)
