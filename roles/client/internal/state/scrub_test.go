@@ -26,7 +26,7 @@ func TestDiscardedSharesLeaveNoCopyOnDisk(t *testing.T) {
 	// A gateway's parcel overflows a page.
 	for _, devices := range []int{1, 5000} {
 		p := newParcel(query.Epoch(devices), unpackSlots(bytes.Repeat([]byte{1}, devices)))
-		charge, _ := c.Reserve(p.Slots, 1, 10)
+		charge, _ := c.reserve(p.Slots, 1, 10)
 		check(t, c.Record(hourly, charge, p))
 		shares := p.Answers[:16]
 		if !onDisk(shares) {
