@@ -60,5 +60,6 @@ func TestHistoryOfAStoppedQuery(t *testing.T) {
 		t.Errorf("history gave\n%s\nbut watch\n%s", got, want)
 	}
 	s.start(query + "history q --to 2020-01-01").wait(0).says("nothing in this range")
+	s.start(query + "history q --sample 0.1").wait(0).says("A sample can miss a peak")
 	s.refuses(2, "not a multiple", query+"history q --step 3s")
 }
