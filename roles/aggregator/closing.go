@@ -161,6 +161,7 @@ func (a *Aggregator) closeEpoch(ctx context.Context, l *liveQuery, epoch *openEp
 	closing, tallies, err := a.store.Tally(ctx, epoch.closing())
 	if err == nil {
 		closed, proxies := closing.Result(tallies)
+		a.capLost(closed)
 		closed.Degraded = closed.Degraded || a.shortOverCap(l, closed)
 		if err = a.store.CloseEpoch(l.id, closed, proxies); err == nil {
 			a.measure(closed.Answers, time.Since(began))

@@ -14,8 +14,8 @@ import (
 	"privapprox/protocol/query"
 )
 
-// manifestsOf is the history of a fleet of two proxies, with a minimum batch of 30.
-func manifestsOf(t *testing.T) *fleet.History {
+// manifestsOf is the history of a fleet of two proxies, with a minimum batch of 30, and its key.
+func manifestsOf(t *testing.T) (*fleet.History, crypto.PrivKey) {
 	t.Helper()
 	var key crypto.PrivKey
 	member := func(operator string) fleet.Member {
@@ -39,12 +39,13 @@ func manifestsOf(t *testing.T) *fleet.History {
 	check(t, err)
 	history, err := fleet.NewHistory(signed)
 	check(t, err)
-	return history
+	return history, key
 }
 
 func TestThinPanesThatWereStoredAreDroppedWhenRead(t *testing.T) {
 	s := storedQuery(t, 1, 0)
-	s.query.Strata, s.manifests = &query.Strata{By: "heating", Values: []string{"gas", "oil"}}, manifestsOf(t)
+	s.query.Strata = &query.Strata{By: "heating", Values: []string{"gas", "oil"}}
+	s.manifests, _ = manifestsOf(t)
 	params, err := mechanism.BestSubset(2, 1)
 	check(t, err)
 	for epoch := range query.Epoch(4) {
