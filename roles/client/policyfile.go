@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"math"
-	"os"
 	"path/filepath"
 	"regexp"
 	"strconv"
@@ -12,6 +11,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"privapprox/internal/smallfile"
 	"privapprox/protocol"
 	"privapprox/protocol/tomlfile"
 	"privapprox/roles/durable"
@@ -33,7 +33,7 @@ var hasLastLine = regexp.MustCompile(`[\r\n][ \t]*` + lastLine)
 // does so for every epoch, so an edit needs no restart.
 func ReadPolicy(dir string) (Policy, error) {
 	path := filepath.Join(dir, policyFile)
-	data, err := os.ReadFile(path)
+	data, err := smallfile.Read(path)
 	if err != nil {
 		return Policy{}, fmt.Errorf("a client without a policy answers nothing: %w", err)
 	}
