@@ -26,7 +26,7 @@ type EpochReport struct {
 	DeliveryProblem string `json:"delivery_problem,omitempty"`
 
 	// These count the devices that answered "no value" because the SQL failed,
-	// used up max_sql_time, or had not reached them in time. They depend on the
+	// used up their allowance, or had not reached them in time. They depend on the
 	// readings, so they are for the owner alone, and never a metric.
 	SQLFailed   int `json:"sql_failed"`
 	SQLTimedOut int `json:"sql_timed_out"`
@@ -76,7 +76,7 @@ func (j *journal) answered(log *slog.Logger, q *query.Signed, report EpochReport
 	}
 	// For one device this line would be its true answer; status shows it instead.
 	if report.Unreached > 0 && report.Answers > 1 && before.Unreached == 0 {
-		log.Warn(`the SQL was too slow to reach every device; those left answer "no value"`)
+		log.Warn(`the gateway could not reach every device in time, so its answers are void; lighten its load, or split it`)
 	}
 }
 

@@ -96,7 +96,10 @@ func NewPreview(ctx context.Context, dir string, config Config, q *query.Query, 
 		Mechanism: m.Params().Kind, Epsilon: m.Epsilon(), EpsilonPerDay: plan.DailyEpsilon(q, m.Epsilon(), 1),
 		MaxEpsilonPerAnswer: policy.MaxEpsilonPerAnswer, MaxEpsilonPerDay: policy.MaxEpsilonPerDay,
 	}
-	if err := policy.permitsPlan(q, m, deadlines); err != nil {
+	// The SQL gets what it would as the client's only query.
+	allowed, tooLittle := demand{q, deadlines, slots}.allowance(policy, 1)
+	policy.MaxSQLTime = protocol.Duration(max(allowed, 1))
+	if err := errors.Join(policy.permitsPlan(q, m, deadlines), tooLittle); err != nil {
 		p.Refused = err.Error()
 	}
 	source := config.Source(slots > 1)
