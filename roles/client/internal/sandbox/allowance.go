@@ -20,11 +20,6 @@ func Counted(limit time.Duration) Allowance {
 	return Allowance{Time: limit, Steps: max(int64(limit/StepTime), 1)}
 }
 
-// less takes steps away, and the time that was set aside for them.
-func (a Allowance) less(steps int64) Allowance {
-	return Allowance{Time: a.Time - time.Duration(steps)*StepTime, Steps: a.Steps - steps}
-}
-
 // What work costs, in steps, beside SQLite's own. guard.c has the prices of memory and of metered functions.
 const (
 	rowSteps            = 5  // to load a row

@@ -66,7 +66,7 @@ func (b *Box) Run(rows []Rows, maxRows int, a Allowance, yield func(driver.Value
 	if a.Steps > 0 {
 		length = shortestLength
 		for _, r := range rows {
-			a = a.less(r.Steps())
+			a.Steps -= r.Steps()
 		}
 		if a.Steps <= 0 {
 			return ErrSteps
