@@ -9,7 +9,6 @@ import (
 	"slices"
 	"strings"
 
-	"privapprox/internal/smallfile"
 	"privapprox/node/internal/p2p"
 	"privapprox/protocol"
 	"privapprox/protocol/tomlfile"
@@ -57,7 +56,7 @@ const defaultMaxConnections = 8000
 // that folder.
 func ReadConfig(dir string) (*Config, error) {
 	path := filepath.Join(dir, configFile)
-	data, err := smallfile.Read(path)
+	data, err := durable.ReadSmall(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, protocol.Invalidf(`%s is not a node's state folder; give --dir, or make one with "privapprox init" or "privapprox join"`, dir)
 	}

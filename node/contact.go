@@ -9,13 +9,13 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/network"
 
-	"privapprox/internal/smallfile"
 	"privapprox/node/internal/p2p"
 	"privapprox/protocol"
 	"privapprox/protocol/fleet"
 	"privapprox/protocol/wire"
 	"privapprox/roles"
 	"privapprox/roles/client"
+	"privapprox/roles/durable"
 )
 
 // contactTimeout bounds one of doctor's calls.
@@ -94,7 +94,7 @@ func (c *contact) call(ctx context.Context, env roles.Env, request *wire.CatchUp
 }
 
 func readCertificate(dir string, history *fleet.History) (protocol.Signed, *fleet.Certificate, error) {
-	signed, err := smallfile.Read(filepath.Join(dir, "certificate"))
+	signed, err := durable.ReadSmall(filepath.Join(dir, "certificate"))
 	if err != nil {
 		return nil, nil, err
 	}

@@ -11,7 +11,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"privapprox/internal/smallfile"
 	"privapprox/protocol"
 	"privapprox/roles/durable"
 )
@@ -62,7 +61,7 @@ func (i identity) write(path string) error {
 }
 
 func readIdentity(path string) (identity, error) {
-	data, err := smallfile.Read(path)
+	data, err := durable.ReadSmall(path)
 	if err != nil {
 		return identity{}, err
 	}

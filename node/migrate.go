@@ -5,7 +5,6 @@ import (
 	"path/filepath"
 	"regexp"
 
-	"privapprox/internal/smallfile"
 	"privapprox/protocol"
 	"privapprox/roles"
 	"privapprox/roles/aggregator"
@@ -42,7 +41,7 @@ func Migrate(ctx context.Context, dir, url string) (Migrated, error) {
 	}
 	defer lock.Close()
 	path := filepath.Join(dir, configFile)
-	text, err := smallfile.Read(path)
+	text, err := durable.ReadSmall(path)
 	if err == nil && config.Aggregator.NATS.URL == "" {
 		text, err = withNATSURL(path, text, url)
 	}

@@ -11,7 +11,6 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"privapprox/internal/smallfile"
 	"privapprox/protocol"
 	"privapprox/protocol/fleet"
 	"privapprox/roles/durable"
@@ -135,7 +134,7 @@ func (d *Directory) readNewer(history *fleet.History) (*fleet.History, error) {
 			continue
 		}
 		path := filepath.Join(d.folder, file.Name())
-		signed, err := smallfile.Read(path)
+		signed, err := durable.ReadSmall(path)
 		if err != nil {
 			return history, err
 		}

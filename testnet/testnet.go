@@ -122,7 +122,7 @@ func (t *Testnet) start(ctx context.Context) error {
 	if t.query, err = t.rig.Submit(ctx, &q); err != nil {
 		return err
 	}
-	if err := t.refusal(); err != nil {
+	if err := refusal(t.rig.Clients[:clients]); err != nil {
 		return err
 	}
 	t.setup = Setup{
@@ -139,9 +139,9 @@ func (t *Testnet) start(ctx context.Context) error {
 	return err
 }
 
-// refusal returns why a client will not answer the query, if one will not.
-func (t *Testnet) refusal() error {
-	for _, member := range running(t.rig.Clients) {
+// refusal returns why one of some clients will not answer the query, if one will not.
+func refusal(clients []*rig.Member) error {
+	for _, member := range running(clients) {
 		if member.Node.Client == nil {
 			continue
 		}

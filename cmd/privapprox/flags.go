@@ -12,11 +12,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"privapprox/internal/smallfile"
 	"privapprox/node"
 	"privapprox/protocol"
 	"privapprox/protocol/query"
 	"privapprox/roles/client/readings"
+	"privapprox/roles/durable"
 	"privapprox/testnet"
 )
 
@@ -63,7 +63,7 @@ func dataFlags(command *cobra.Command, data *testnet.Data) {
 
 // readQuery reads a query file, and checks its SQL as far as that needs no data.
 func readQuery(path string) (*query.Query, error) {
-	data, err := smallfile.Read(path)
+	data, err := durable.ReadSmall(path)
 	if err != nil {
 		return nil, protocol.Invalidf("cannot read the query: %w", err)
 	}

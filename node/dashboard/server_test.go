@@ -91,7 +91,7 @@ func TestForecast(t *testing.T) {
 	if err != nil || q.SQL != "SELECT kwh\nFROM readings" || q.Buckets[1].Label != `<b>"high"</b>` {
 		t.Fatalf("the file reads back as %+v, %v:\n%s", q, err, f.File)
 	}
-	if f.Expected.EpsilonPerDay != 72 || len(f.Warnings) != 1 || !strings.Contains(f.Warnings[0], "will be refused") {
+	if f.Expected.EpsilonPerDay != 73.5 || len(f.Warnings) != 1 || !strings.Contains(f.Warnings[0], "will be refused") {
 		t.Errorf("got %+v and %q", f.Expected, f.Warnings)
 	}
 	for i, point := range f.Curve[1:] {
@@ -108,10 +108,10 @@ func TestForecast(t *testing.T) {
 	}
 }
 
-// The mean is 48 of the 60 that are left, but many devices would draw more.
+// The mean is 49 of the 60 that are left, but many devices would draw more.
 func TestForecastLeavesHeadroomForSampling(t *testing.T) {
 	f := forecastOf(t, strings.Replace(definition, `"budget": {"epsilon": 1.5}`, `"parameters": {"epsilon": 2, "s": 0.5}`, 1))
-	if f.Expected.EpsilonPerDay != 70 || !strings.Contains(strings.Join(f.Warnings, " "), "will be refused") {
+	if f.Expected.EpsilonPerDay != 72 || !strings.Contains(strings.Join(f.Warnings, " "), "will be refused") {
 		t.Errorf("got %+v and %q", f.Expected, f.Warnings)
 	}
 }

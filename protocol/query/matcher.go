@@ -12,8 +12,6 @@ import (
 	"strconv"
 	"strings"
 	"unicode/utf8"
-
-	"privapprox/internal/pattern"
 )
 
 // Matcher finds the first of a query's buckets that a value falls in. It is
@@ -97,7 +95,7 @@ func (m *Matcher) addPattern(bucket int, rest string) error {
 	if !closed {
 		return errors.New(`does not end in "/"; write a regular expression as "/^err/", or "/(?i)^err/" to ignore case`)
 	}
-	if m.parseCost += pattern.ParseCost(source); m.parseCost > maxParseCost {
+	if m.parseCost += PatternCost(source); m.parseCost > maxParseCost {
 		return errors.New(`makes the query's regular expressions too slow to compile; use narrower ranges under (?i), or fewer classes such as \pL`)
 	}
 	size, err := programSize(source)

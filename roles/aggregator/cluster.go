@@ -12,18 +12,18 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/nats-io/nats.go"
 
-	"privapprox/internal/smallfile"
 	"privapprox/protocol"
 	"privapprox/protocol/wire"
 	"privapprox/roles/aggregator/internal/cluster"
 	"privapprox/roles/aggregator/internal/store"
+	"privapprox/roles/durable"
 )
 
 func (n NATS) open(fleet peer.ID) (*cluster.Cluster, error) {
 	var options []nats.Option
 	var unreadable error
 	secret := func(path string) string {
-		text, err := smallfile.Read(path)
+		text, err := durable.ReadSmall(path)
 		unreadable = errors.Join(unreadable, err)
 		return strings.TrimSpace(string(text))
 	}

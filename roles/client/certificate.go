@@ -9,7 +9,6 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"privapprox/internal/smallfile"
 	"privapprox/protocol"
 	"privapprox/protocol/fleet"
 	"privapprox/roles/durable"
@@ -31,7 +30,7 @@ type signedCertificate struct {
 
 func openCertificate(dir string, history *fleet.History, self peer.ID) (*certificate, error) {
 	c := &certificate{path: filepath.Join(dir, certificateFile)}
-	signed, err := smallfile.Read(c.path)
+	signed, err := durable.ReadSmall(c.path)
 	if err != nil {
 		return nil, err
 	}

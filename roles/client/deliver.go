@@ -2,7 +2,6 @@ package client
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"sync"
 	"time"
@@ -46,7 +45,7 @@ func (c *Client) deliver(ctx context.Context, alarm roles.Alarm, p *parcel.Parce
 		return
 	}
 	c.journal.delivered(c.env.Log, p, d.problem)
-	if err := errors.Join(c.state.Discard(p), c.state.Scrub()); err != nil {
+	if err := c.state.Discard(p); err != nil {
 		c.env.Log.Error("cannot clear the outbox", "reason", err)
 	}
 }

@@ -11,7 +11,6 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"privapprox/internal/smallfile"
 	"privapprox/protocol"
 	"privapprox/protocol/tomlfile"
 	"privapprox/roles/durable"
@@ -33,7 +32,7 @@ var hasLastLine = regexp.MustCompile(`[\r\n][ \t]*` + lastLine)
 // does so for every epoch, so an edit needs no restart.
 func ReadPolicy(dir string) (Policy, error) {
 	path := filepath.Join(dir, policyFile)
-	data, err := smallfile.Read(path)
+	data, err := durable.ReadSmall(path)
 	if err != nil {
 		return Policy{}, fmt.Errorf("a client without a policy answers nothing: %w", err)
 	}

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"os"
 	"path/filepath"
 	"slices"
 	"time"
@@ -18,6 +17,7 @@ import (
 	"privapprox/roles"
 	"privapprox/roles/client/internal/state"
 	"privapprox/roles/client/readings"
+	"privapprox/roles/durable"
 )
 
 // PreviewOptions choose what a Preview is of. Only Now is required.
@@ -137,7 +137,7 @@ func storedSlots(dir string) (uint32, error) {
 	if err != nil {
 		return 0, err
 	}
-	signed, err := os.ReadFile(filepath.Join(dir, certificateFile))
+	signed, err := durable.ReadSmall(filepath.Join(dir, certificateFile))
 	if err != nil {
 		return 0, err
 	}

@@ -155,6 +155,9 @@ func (s *statusSheet) epoch(e *client.EpochReport) {
 	if n := e.SQLFailed + e.SQLTimedOut + e.Unreached; n > 0 {
 		s.row("", `"no value" from %s: the SQL failed for %d, timed out for %d and did not reach %d`, Count(n, "device", "devices"), e.SQLFailed, e.SQLTimedOut, e.Unreached)
 	}
+	if e.Unreached > 0 {
+		s.row("", "a gateway that does not reach every device in time sends void answers, which no window counts")
+	}
 	if e.SourceProblem != "" {
 		s.row("", "cannot read the readings: %s", e.SourceProblem)
 	}

@@ -13,9 +13,9 @@ import (
 	"strings"
 	"time"
 
-	"privapprox/internal/smallfile"
 	"privapprox/protocol"
 	"privapprox/roles"
+	"privapprox/roles/durable"
 	"privapprox/roles/internal/link"
 )
 
@@ -198,7 +198,7 @@ func secret(dir, key, path, literal string) (string, error) {
 	if path == "" {
 		return literal, nil
 	}
-	data, err := smallfile.Read(within(dir, path))
+	data, err := durable.ReadSmall(within(dir, path))
 	if err != nil {
 		return "", protocol.Invalidf("cannot read %s: %v; correct it in config.toml", key, err)
 	}

@@ -17,8 +17,8 @@ import (
 
 	paho "github.com/eclipse/paho.mqtt.golang"
 
-	"privapprox/internal/smallfile"
 	"privapprox/protocol"
+	"privapprox/roles/durable"
 )
 
 // Network time-outs, which follow the machine's clock.
@@ -56,7 +56,7 @@ func (s *subscriber) readCredentials() (err error) {
 	}
 	s.tls = &tls.Config{MinVersion: tls.VersionTLS12}
 	if c.CAFile != "" {
-		pem, err := smallfile.Read(within(dir, c.CAFile))
+		pem, err := durable.ReadSmall(within(dir, c.CAFile))
 		if err != nil {
 			return protocol.Invalidf("cannot read ca_file: %v; correct it in config.toml", err)
 		}
@@ -65,8 +65,8 @@ func (s *subscriber) readCredentials() (err error) {
 		}
 	}
 	if c.CertFile != "" {
-		certificate, noCertificate := smallfile.Read(within(dir, c.CertFile))
-		key, noKey := smallfile.Read(within(dir, c.KeyFile))
+		certificate, noCertificate := durable.ReadSmall(within(dir, c.CertFile))
+		key, noKey := durable.ReadSmall(within(dir, c.KeyFile))
 		pair, err := tls.X509KeyPair(certificate, key)
 		if err = cmp.Or(noCertificate, noKey, err); err != nil {
 			return protocol.Invalidf("cannot read cert_file and key_file: %v; give a certificate and its key as PEM files", err)

@@ -27,8 +27,7 @@ const (
 	callSteps           = 60 // to pass between SQLite and Go
 	patternPairsPerStep = 4  // of a pattern's instruction and a text's byte
 	compileSteps        = 10 // for each byte of a REGEXP pattern, and each instruction
-	unicodeClassSteps   = 10_000
-	foldedRangeSteps    = 200_000
+	foldingSteps        = 2  // for each unit of query.PatternCost
 )
 
 // A step can copy, compare or convert a whole text, so its price follows the

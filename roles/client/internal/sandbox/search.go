@@ -7,7 +7,8 @@ import (
 	"regexp"
 	"regexp/syntax"
 	"strings"
-	"unicode/utf8"
+
+	"privapprox/protocol/query"
 )
 
 // A Pattern is a regular expression that charges for its matches.
@@ -85,7 +86,8 @@ func (c *patternCache) compile(pattern string) error {
 	if len(pattern) > maxPatternBytes {
 		return fmt.Errorf("a REGEXP pattern is longer than %d bytes; shorten it", maxPatternBytes)
 	}
-	if err := charge(parsingSteps(pattern)); err != nil {
+	// Parsing cannot be interrupted, so it is paid for by the pattern's text alone.
+	if err := charge(len(pattern)*compileSteps + query.PatternCost(pattern)*foldingSteps); err != nil {
 		return err
 	}
 	next := c.last
@@ -107,17 +109,6 @@ func (c *patternCache) compile(pattern string) error {
 		c.last, c.paid = next, true
 	}
 	return err
-}
-
-// parsingSteps judges from a pattern's text alone, since parsing cannot be interrupted.
-func parsingSteps(pattern string) int {
-	steps := len(pattern)*compileSteps + (strings.Count(pattern, `\p`)+strings.Count(pattern, `\P`))*unicodeClassSteps
-	wide := strings.Contains(pattern, `\x{`) || utf8.RuneCountInString(pattern) < len(pattern)
-	if wide && strings.Contains(pattern, "(?") {
-		// Ignoring case visits every character of a range.
-		steps += strings.Count(pattern, "-") * foldedRangeSteps
-	}
-	return steps
 }
 
 // patternSteps estimates the size of re's program from above, without building it.

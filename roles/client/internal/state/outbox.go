@@ -70,8 +70,11 @@ func (s *State) SaveRoutes(p *parcel.Parcel) error {
 // Discard deletes a parcel that is delivered, or never will be. Its charge stays.
 func (s *State) Discard(p *parcel.Parcel) error {
 	_, err := s.db.Exec(`DELETE FROM outbox WHERE query = ? AND epoch = ?`, p.Header.Query[:], p.Header.Epoch)
-	return err
+	return errors.Join(err, s.Scrub())
 }
+
+// Scrub leaves no copy on disk of discarded shares, which XOR to their answers.
+func (s *State) Scrub() error { return sqlitefile.Scrub(s.db) }
 
 // Parcels returns what was recorded and not discarded.
 func (s *State) Parcels() ([]*parcel.Parcel, error) {

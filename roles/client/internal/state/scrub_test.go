@@ -33,10 +33,6 @@ func TestDiscardedSharesLeaveNoCopyOnDisk(t *testing.T) {
 			t.Fatal("recorded shares are not on disk")
 		}
 		check(t, c.Discard(p))
-		if !onDisk(shares) {
-			t.Fatal("the log holds no copy, so Scrub is not tested")
-		}
-		check(t, c.Scrub())
 		if onDisk(shares) {
 			t.Errorf("the discarded shares of %d devices are on disk", devices)
 		}

@@ -1,6 +1,4 @@
-// Package smallfile reads the files that people name or edit, where a wrong
-// path may lead to a huge file or an endless device.
-package smallfile
+package durable
 
 import (
 	"io"
@@ -11,8 +9,9 @@ import (
 
 const maxBytes = 1 << 20
 
-// Read is os.ReadFile for at most 1 MiB. A longer file's error matches protocol.ErrInvalid.
-func Read(path string) ([]byte, error) {
+// ReadSmall is os.ReadFile for at most 1 MiB: a path that a person names may lead to
+// a huge file or an endless device. A longer file's error matches protocol.ErrInvalid.
+func ReadSmall(path string) ([]byte, error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, err

@@ -1,5 +1,4 @@
-// Package pattern bounds the work of parsing a regular expression before it is parsed.
-package pattern
+package query
 
 import (
 	"regexp"
@@ -17,11 +16,11 @@ const (
 
 var ignoresCase = regexp.MustCompile(`\(\?[a-zA-Z]*i`)
 
-// ParseCost estimates from above the work that the size of the compiled program
-// does not show. Its unit is one character's case folding: under (?i), Go's
+// PatternCost estimates from above the work of parsing a regular expression, which
+// its compiled size does not show. Its unit is one character's case folding: under (?i), Go's
 // parser visits every character of a range. Each hyphen counts as a range from
 // zero, so that no escape or bracket can hide one.
-func ParseCost(source string) int {
+func PatternCost(source string) int {
 	cost := classCost * (strings.Count(source, `\p`) + strings.Count(source, `\P`))
 	if !ignoresCase.MatchString(source) {
 		return cost

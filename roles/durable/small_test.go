@@ -1,4 +1,4 @@
-package smallfile
+package durable
 
 import (
 	"errors"
@@ -14,19 +14,19 @@ func TestTheLimit(t *testing.T) {
 	if err := os.WriteFile(path, make([]byte, maxBytes), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	if data, err := Read(path); err != nil || len(data) != maxBytes {
+	if data, err := ReadSmall(path); err != nil || len(data) != maxBytes {
 		t.Errorf("read %d bytes: %v", len(data), err)
 	}
 	if err := os.Truncate(path, maxBytes+1); err != nil {
 		t.Fatal(err)
 	}
-	if _, err := Read(path); !errors.Is(err, protocol.ErrInvalid) {
+	if _, err := ReadSmall(path); !errors.Is(err, protocol.ErrInvalid) {
 		t.Errorf("one byte more: %v", err)
 	}
 }
 
 func TestAnEndlessFile(t *testing.T) {
-	if _, err := Read("/dev/zero"); errors.Is(err, os.ErrNotExist) {
+	if _, err := ReadSmall("/dev/zero"); errors.Is(err, os.ErrNotExist) {
 		t.Skip("needs /dev/zero")
 	} else if !errors.Is(err, protocol.ErrInvalid) {
 		t.Error(err)

@@ -1,8 +1,8 @@
-package pattern
+package query
 
 import "testing"
 
-func TestParseCost(t *testing.T) {
+func TestPatternCost(t *testing.T) {
 	for source, want := range map[string]int{
 		`[B-\x{1e942}]`:               0,
 		`(?i)^err-`:                   0,
@@ -14,16 +14,16 @@ func TestParseCost(t *testing.T) {
 		`(?i)[B-\x{10ffff}][\0-\777]`: lastCased + 0o777,
 		`[\pL\PL\p{Greek}]`:           3 * classCost,
 	} {
-		if got := ParseCost(source); got != want {
+		if got := PatternCost(source); got != want {
 			t.Errorf("%s costs %d, want %d", source, got, want)
 		}
 	}
 }
 
-func FuzzParseCost(f *testing.F) {
+func FuzzPatternCost(f *testing.F) {
 	f.Add(`(?i)[B-\x{1e942}\pL-`)
 	f.Fuzz(func(t *testing.T, source string) {
-		if cost := ParseCost(source); cost < 0 || cost > lastCased*len(source) {
+		if cost := PatternCost(source); cost < 0 || cost > lastCased*len(source) {
 			t.Errorf("%q costs %d", source, cost)
 		}
 	})
