@@ -12,6 +12,7 @@ import (
 	"privapprox/protocol"
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/query"
+	"privapprox/protocol/scheme"
 )
 
 // Plan is one revision of how a query is answered. A stop is a revision that
@@ -41,7 +42,8 @@ type Signed struct {
 	*Plan
 	Aggregator peer.ID
 	Raw        protocol.Signed
-	Randomizer *mechanism.Mechanism // the plan's mechanism over the query's buckets
+	Scheme     scheme.Scheme
+	Randomizer *mechanism.Mechanism // the Scheme's, if that is local
 }
 
 // Sign checks p against its query and signs a copy of it.
@@ -67,7 +69,7 @@ func Open(raw protocol.Signed, q *query.Signed) (*Signed, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Signed{Plan: p, Aggregator: aggregator, Raw: raw, Randomizer: randomizer}, nil
+	return &Signed{Plan: p, Aggregator: aggregator, Raw: raw, Scheme: scheme.Local{Mechanism: randomizer}, Randomizer: randomizer}, nil
 }
 
 // QueryOf verifies a plan's signature and returns the query to Open it with.

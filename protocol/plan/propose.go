@@ -7,6 +7,7 @@ import (
 	"privapprox/protocol"
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/query"
+	"privapprox/protocol/scheme"
 )
 
 // Limit names what settled a proposal's sampling rate.
@@ -29,7 +30,8 @@ const (
 // of it. The expectations are zero if the fleet's size is unknown.
 type Proposal struct {
 	Mechanism  mechanism.Params
-	Randomizer *mechanism.Mechanism
+	Scheme     scheme.Scheme
+	Randomizer *mechanism.Mechanism // the Scheme's, if that is local
 	S          []mechanism.Prob
 	Deadlines  Deadlines
 	Limit      Limit
@@ -140,7 +142,9 @@ func (m *model) proposal(rates []float64, limit Limit) (*Proposal, error) {
 	if p.Randomizer, err = m.mechanismAt(rates); err != nil {
 		return nil, err
 	}
-	if p.Mechanism = p.Randomizer.Params(); m.devices == 0 {
+	p.Scheme = scheme.Local{Mechanism: p.Randomizer}
+	p.Mechanism = p.Scheme.Params()
+	if m.devices == 0 {
 		return p, nil
 	}
 	answers, deviation := m.answers(rates)

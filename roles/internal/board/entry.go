@@ -7,7 +7,6 @@ import (
 
 	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
-	"privapprox/protocol/share"
 )
 
 // Entry is a verified query with one or more revisions of its plan, oldest
@@ -81,7 +80,7 @@ func (e Entry) SealAt(epoch query.Epoch) time.Time {
 }
 
 // ShareSize is the same under every revision, so a run's records have one size.
-func (e Entry) ShareSize() int { return share.Size(e.Latest().Randomizer) }
+func (e Entry) ShareSize() int { return e.Latest().Scheme.ShareSize() }
 
 // With returns the entry with a further revision. Of two plans under one
 // number the first stays, and an older revision than the newest is ignored.
