@@ -12,7 +12,7 @@ import (
 	"privapprox/protocol"
 	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
-	"privapprox/roles/internal/board"
+	"privapprox/roles/internal/queryset"
 )
 
 // fleetFor describes the fleet to the planner. Its size is the query's own
@@ -48,7 +48,7 @@ func (a *Aggregator) fleetFor(q *query.Query) (plan.Fleet, error) {
 }
 
 // live returns the queries that devices have yet to answer for.
-func (a *Aggregator) live() (entries []board.Entry) {
+func (a *Aggregator) live() (entries []queryset.Entry) {
 	for _, l := range a.running() {
 		if entry := a.snapshot(l).entry; !entry.Over(entry.Query.EpochAt(a.env.Clock.Now())) {
 			entries = append(entries, entry)
@@ -73,10 +73,10 @@ func (a *Aggregator) dailyEpsilon(apart *liveQuery) (total float64) {
 }
 
 func (a *Aggregator) checkRoom(name string) error {
-	if running := len(a.running()); running >= board.MaxQueries {
+	if running := len(a.running()); running >= queryset.MaxQueries {
 		return protocol.Invalidf("%d queries are running, which is the limit; stop one first", running)
 	}
-	if slices.ContainsFunc(a.live(), func(e board.Entry) bool { return e.Query.Name == name }) {
+	if slices.ContainsFunc(a.live(), func(e queryset.Entry) bool { return e.Query.Name == name }) {
 		return protocol.Invalidf(`a query named %q is running; choose another name, or run "privapprox query stop %s"`, name, name)
 	}
 	return nil

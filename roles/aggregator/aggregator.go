@@ -21,8 +21,8 @@ import (
 	"privapprox/roles"
 	"privapprox/roles/aggregator/internal/cluster"
 	"privapprox/roles/aggregator/internal/store"
-	"privapprox/roles/internal/board"
 	"privapprox/roles/internal/link"
+	"privapprox/roles/internal/queryset"
 	"privapprox/roles/internal/signal"
 	"privapprox/roles/register"
 )
@@ -55,9 +55,9 @@ type Aggregator struct {
 	register   *register.Register
 	group      *link.Group
 	gossip     *link.Gossip
-	// board has the queries that proxies and clients should know of.
-	board  *board.Board
-	closer roles.Alarm
+	// announced has the queries that proxies and clients should know of.
+	announced *queryset.Set
+	closer    roles.Alarm
 	// progress fires when an epoch closes or a plan changes.
 	progress signal.Signal
 
@@ -111,7 +111,7 @@ func open(env roles.Env, config Config) (a *Aggregator, restored bool, err error
 	config.WaitLimit = cmp.Or(config.WaitLimit, protocol.Duration(24*time.Hour))
 	config.MaxRun = cmp.Or(config.MaxRun, 4<<30)
 	a = &Aggregator{
-		env: env, config: config, group: link.NewGroup(env), board: board.New(env.Directory),
+		env: env, config: config, group: link.NewGroup(env), announced: queryset.New(env.Directory),
 		started: env.Clock.Running(), unstored: make(map[peer.ID]error),
 		rollback: rollback{started: env.Clock.Now(), signs: make(map[peer.ID]string)},
 	}
@@ -150,7 +150,7 @@ func (a *Aggregator) start(restored bool) (err error) {
 	if a.cluster != nil {
 		_ = a.shareSigned() // if NATS is up, a new member knows the fleet before it is called
 	}
-	if a.gossip, err = link.StartGossip(a.group, a.env, a.board, link.GossipOptions{Allow: a.isProxy}); err != nil {
+	if a.gossip, err = link.StartGossip(a.group, a.env, a.announced, link.GossipOptions{Allow: a.isProxy}); err != nil {
 		return err
 	}
 	if restored {

@@ -42,9 +42,9 @@ func (a *Aggregator) closeDue(ctx context.Context) time.Time {
 		}
 		next = link.Earliest(next, now.wall.Add(wait))
 	}
-	for _, id := range a.board.IDs() {
+	for _, id := range a.announced.IDs() {
 		if state := a.snapshot(a.byID(id)); state.ended() {
-			a.board.Drop(id)
+			a.announced.Drop(id)
 		}
 	}
 	if a.noteStore(ctx, failure); failure != nil {

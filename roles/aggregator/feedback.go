@@ -11,7 +11,7 @@ import (
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
-	"privapprox/roles/internal/board"
+	"privapprox/roles/internal/queryset"
 )
 
 // outlook is how a running query is doing, as of its last closed epoch.
@@ -82,7 +82,7 @@ func steered(q *query.Query) bool {
 }
 
 func (a *Aggregator) steer(ctx context.Context, l *liveQuery, recent []*estimate.Epoch, window *estimate.Window) (warning string, err error) {
-	revised := a.revise(ctx, l, func(entry board.Entry, next *plan.Plan) bool {
+	revised := a.revise(ctx, l, func(entry queryset.Entry, next *plan.Plan) bool {
 		q := entry.Query.Query
 		var f plan.Fleet
 		if f, err = a.fleetFor(q); err != nil {

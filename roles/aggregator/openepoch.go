@@ -11,12 +11,12 @@ import (
 	"privapprox/protocol/query"
 	"privapprox/protocol/share"
 	"privapprox/roles/aggregator/internal/store"
-	"privapprox/roles/internal/board"
+	"privapprox/roles/internal/queryset"
 )
 
 // openEpoch is a query's next epoch, as it stood at one moment.
 type openEpoch struct {
-	entry    board.Entry
+	entry    queryset.Entry
 	epoch    query.Epoch
 	manifest *fleet.Manifest
 	seals    map[peer.ID]moment

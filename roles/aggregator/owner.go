@@ -15,7 +15,7 @@ import (
 var errNotListed = errors.New("this peer is not in the fleet's manifest")
 
 func (a *Aggregator) serveCatchUp(_ context.Context, stream network.Stream) error {
-	return link.ServeCatchUp(stream, a.env.Clock, a.board, func(request *wire.CatchUp, reply *wire.CatchUpReply) (err error) {
+	return link.ServeCatchUp(stream, a.env.Clock, a.announced, func(request *wire.CatchUp, reply *wire.CatchUpReply) (err error) {
 		history, id := a.env.Directory.History(), stream.Conn().RemotePeer()
 		if !Admits(history, id, a.env.Clock.Now()) {
 			return errNotListed

@@ -12,13 +12,13 @@ import (
 	"privapprox/protocol/query"
 	"privapprox/protocol/wire"
 	"privapprox/roles/aggregator/internal/store"
-	"privapprox/roles/internal/board"
+	"privapprox/roles/internal/queryset"
 )
 
 // submit plans a query and starts it. Submitting the same signed query again
 // changes nothing, so an analyst may retry.
 func (a *Aggregator) submit(ctx context.Context, analyst peer.ID, signed protocol.Signed) (*liveQuery, error) {
-	q, err := board.OpenQuery(a.env.Directory.History(), signed)
+	q, err := queryset.OpenQuery(a.env.Directory.History(), signed)
 	if err != nil {
 		return nil, protocol.Invalidf("%w", err)
 	}
@@ -48,14 +48,14 @@ func (a *Aggregator) firstPlan(q *query.Signed) (*store.Document, error) {
 	if err != nil {
 		return nil, err
 	}
-	p, err := a.sign(board.Entry{Query: q}, first)
+	p, err := a.sign(queryset.Entry{Query: q}, first)
 	if err != nil {
 		return nil, err
 	}
 	return &store.Document{ID: q.ID, Query: q.Raw, Plan: p.Raw, First: p.First}, a.checkDailyEpsilon(q.Query, p)
 }
 
-func (a *Aggregator) sign(entry board.Entry, p *plan.Plan) (*plan.Signed, error) {
+func (a *Aggregator) sign(entry queryset.Entry, p *plan.Plan) (*plan.Signed, error) {
 	return plan.Sign(a.env.Host.Peerstore().PrivKey(a.env.Host.ID()), entry.Query, p)
 }
 
@@ -93,7 +93,7 @@ func (a *Aggregator) extendLog(ctx context.Context, write func() (*store.Documen
 
 // revise signs the next revision, which starts at the next epoch. change edits
 // a copy of the newest plan, and returns false to leave it be.
-func (a *Aggregator) revise(ctx context.Context, l *liveQuery, change func(board.Entry, *plan.Plan) bool) error {
+func (a *Aggregator) revise(ctx context.Context, l *liveQuery, change func(queryset.Entry, *plan.Plan) bool) error {
 	return a.extendLog(ctx, func() (*store.Document, error) {
 		entry := a.snapshot(l).entry
 		next := *entry.Latest().Plan
@@ -114,7 +114,7 @@ func (a *Aggregator) revise(ctx context.Context, l *liveQuery, change func(board
 // stop ends a query before the epoch now under way. Earlier epochs are still
 // answered and published.
 func (a *Aggregator) stop(ctx context.Context, l *liveQuery) error {
-	return a.revise(ctx, l, func(entry board.Entry, p *plan.Plan) bool {
+	return a.revise(ctx, l, func(entry queryset.Entry, p *plan.Plan) bool {
 		// A clock set back must not take away an epoch that has been published.
 		p.Until = max(entry.Query.EpochAt(a.env.Clock.Now()), a.snapshot(l).next)
 		if entry.Over(p.Until) {
@@ -135,7 +135,7 @@ func (a *Aggregator) stopOrphans(ctx context.Context) {
 		case history.Revoked(entry.Query.Analyst):
 			err = a.stop(ctx, l)
 		case history.Revoked(entry.Latest().Aggregator) && history.IsAggregator(a.env.Host.ID()):
-			err = a.revise(ctx, l, func(entry board.Entry, _ *plan.Plan) bool { return history.Revoked(entry.Latest().Aggregator) })
+			err = a.revise(ctx, l, func(entry queryset.Entry, _ *plan.Plan) bool { return history.Revoked(entry.Latest().Aggregator) })
 		}
 		if err != nil {
 			a.env.Log.Error("cannot act on a revocation", "query", l.id, "reason", err)

@@ -8,13 +8,13 @@ import (
 
 	"privapprox/protocol"
 	"privapprox/protocol/query"
-	"privapprox/roles/internal/board"
+	"privapprox/roles/internal/queryset"
 )
 
 // liveQuery is a query and how far it has come. Aggregator.mu guards all but id.
 type liveQuery struct {
 	id    query.ID
-	entry board.Entry // with every revision
+	entry queryset.Entry // with every revision
 	// next is the oldest epoch that is not closed.
 	next        query.Epoch
 	lastAnswers int64

@@ -10,7 +10,7 @@ import (
 	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
 	"privapprox/roles/aggregator/internal/store"
-	"privapprox/roles/internal/board"
+	"privapprox/roles/internal/queryset"
 )
 
 // The store is the truth, and what an aggregator holds in memory follows it.
@@ -48,7 +48,7 @@ func (a *Aggregator) take(d store.Document) error {
 		if err != nil {
 			return fmt.Errorf("a stored query is unreadable: %w", err)
 		}
-		l = &liveQuery{id: q.ID, entry: board.Entry{Query: q}, uploading: make(map[peer.ID]bool)}
+		l = &liveQuery{id: q.ID, entry: queryset.Entry{Query: q}, uploading: make(map[peer.ID]bool)}
 		if l.next, err = a.store.Next(q.ID); err != nil {
 			return err
 		}
@@ -72,10 +72,10 @@ func (a *Aggregator) take(d store.Document) error {
 	a.mu.Unlock()
 	defer a.progress.Notify()
 	if ended {
-		a.board.Drop(l.id)
+		a.announced.Drop(l.id)
 		return nil
 	}
-	return a.board.Put(entry.Query, p)
+	return a.announced.Put(entry.Query, p)
 }
 
 func (a *Aggregator) answersIn(id query.ID, epoch query.Epoch) (answers int64, err error) {

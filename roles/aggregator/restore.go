@@ -8,7 +8,7 @@ import (
 	"path/filepath"
 
 	"privapprox/protocol/plan"
-	"privapprox/roles/internal/board"
+	"privapprox/roles/internal/queryset"
 	"privapprox/roles/register"
 )
 
@@ -62,7 +62,7 @@ func (a *Aggregator) restored() (bool, error) {
 // the same backup, since a query takes more than a second a revision.
 func (a *Aggregator) resume(ctx context.Context) error {
 	for _, l := range a.running() {
-		err := a.revise(ctx, l, func(entry board.Entry, p *plan.Plan) bool {
+		err := a.revise(ctx, l, func(entry queryset.Entry, p *plan.Plan) bool {
 			// At least one number is skipped, since that is how Entry.Unsure knows.
 			p.Revision = max(p.Revision+1, uint32(min(max(a.env.Clock.Now().Unix(), 0), math.MaxUint32)))
 			a.env.Log.Warn("resumed a query after a restore; if it was stopped since the backup, stop it again", "query", entry.Query.Name, "revision", p.Revision)

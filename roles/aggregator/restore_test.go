@@ -10,7 +10,7 @@ import (
 	"privapprox/protocol/query"
 	"privapprox/protocol/share"
 	"privapprox/roles/aggregator/internal/store"
-	"privapprox/roles/internal/board"
+	"privapprox/roles/internal/queryset"
 )
 
 func TestLossesAroundARestoreDegradeTheEpoch(t *testing.T) {
@@ -18,7 +18,7 @@ func TestLossesAroundARestoreDegradeTheEpoch(t *testing.T) {
 	check(t, err)
 	m, err := mechanism.New(params, 2, 1)
 	check(t, err)
-	entry := board.Entry{Query: &query.Signed{Query: new(query.Query)}}
+	entry := queryset.Entry{Query: &query.Signed{Query: new(query.Query)}}
 	for _, p := range []plan.Plan{{Revision: 1}, {Revision: 2, From: 5}, {Revision: 900, From: 10}, {Revision: 901, From: 15}} {
 		p.Mechanism, p.S = params, []mechanism.Prob{mechanism.One}
 		entry.Plans = append(entry.Plans, &plan.Signed{Plan: &p, Randomizer: m})

@@ -13,7 +13,7 @@ import (
 	"privapprox/protocol/query"
 	"privapprox/roles"
 	"privapprox/roles/client/internal/sandbox"
-	"privapprox/roles/internal/board"
+	"privapprox/roles/internal/queryset"
 )
 
 // Ordinary SQL, such as a sum or the latest row, fits in these many steps.
@@ -94,12 +94,12 @@ func (d demand) remedy(queries int) string {
 // oldest first, and one that would leave itself or an older one too little is refused.
 func (c *Client) allowance(j job) (time.Duration, error) {
 	slots, now := c.certificate.get().Slots, c.env.Clock.Now()
-	began := func(e board.Entry) time.Time { return e.Query.Start(e.Latest().First) }
-	entries := slices.DeleteFunc(c.board.Entries(), func(e board.Entry) bool {
+	began := func(e queryset.Entry) time.Time { return e.Query.Start(e.Latest().First) }
+	entries := slices.DeleteFunc(c.queries.Entries(), func(e queryset.Entry) bool {
 		over := e.Over(e.Query.EpochAt(now.Add(-e.Latest().Deadlines.SendFrom.Std())))
 		return e.Query.ID != j.query.ID && (over || j.policy.permitsAnalyst(e.Query.Analyst) != nil)
 	})
-	slices.SortStableFunc(entries, func(a, b board.Entry) int { return began(a).Compare(began(b)) })
+	slices.SortStableFunc(entries, func(a, b queryset.Entry) int { return began(a).Compare(began(b)) })
 
 	own := demand{j.query.Query, j.plan.Deadlines, slots}
 	var taken []demand

@@ -13,12 +13,12 @@ import (
 	"privapprox/roles"
 	"privapprox/roles/client/internal/parcel"
 	"privapprox/roles/client/readings"
-	"privapprox/roles/internal/board"
+	"privapprox/roles/internal/queryset"
 )
 
 // runJob answers one epoch, and returns the recorded parcel if there is
 // anything to send.
-func (c *Client) runJob(ctx context.Context, alarm roles.Alarm, entry board.Entry, epoch query.Epoch) *parcel.Parcel {
+func (c *Client) runJob(ctx context.Context, alarm roles.Alarm, entry queryset.Entry, epoch query.Epoch) *parcel.Parcel {
 	if handled, err := c.state.Handled(entry.Query.ID, epoch); handled && err == nil {
 		return nil
 	}

@@ -28,8 +28,8 @@ import (
 	"privapprox/roles/client/internal/state"
 	"privapprox/roles/client/readings"
 	"privapprox/roles/durable"
-	"privapprox/roles/internal/board"
 	"privapprox/roles/internal/link"
+	"privapprox/roles/internal/queryset"
 )
 
 // Config is a client's settings. What it may reveal is its Policy.
@@ -67,7 +67,7 @@ type Client struct {
 	roster      *roster
 	labels      labels
 	group       *link.Group
-	board       *board.Board
+	queries     *queryset.Set
 	follower    *link.Follower
 	senders     senders
 	journal     journal
@@ -118,7 +118,7 @@ func Check(env roles.Env, config Config) error {
 
 // open reads the state folder.
 func open(env roles.Env, config Config) (*Client, error) {
-	c := &Client{env: env, config: config, board: board.New(env.Directory), started: make(map[query.ID]query.Epoch)}
+	c := &Client{env: env, config: config, queries: queryset.New(env.Directory), started: make(map[query.ID]query.Epoch)}
 	var err error
 	if _, err = ReadPolicy(env.Dir); err != nil {
 		return nil, err
@@ -145,11 +145,11 @@ func (c *Client) start() error {
 		c.env.Log.Error("cannot clear the outbox", "reason", err)
 	}
 	// A client has no peers but its proxies, and passes nothing on to them.
-	if _, err := link.StartGossip(c.group, c.env, c.board, link.GossipOptions{Allow: func(peer.ID) bool { return true }}); err != nil {
+	if _, err := link.StartGossip(c.group, c.env, c.queries, link.GossipOptions{Allow: func(peer.ID) bool { return true }}); err != nil {
 		return err
 	}
 	instance := rand.Text()
-	c.follower = link.NewFollower(c.group, c.env, c.board, link.FollowOptions{
+	c.follower = link.NewFollower(c.group, c.env, c.queries, link.FollowOptions{
 		Members: c.proxiesInUse,
 		Prepare: func(request *wire.CatchUp) {
 			request.Certificate, request.Instance = c.certificate.get().signed, instance
@@ -164,7 +164,7 @@ func (c *Client) start() error {
 		c.group.GoWith(alarm, func(ctx context.Context) { c.deliver(ctx, alarm, p, true) })
 	}
 	scheduler := c.env.Clock.Alarm()
-	c.group.Defer(c.board.Changed.Watch(scheduler.Wake))
+	c.group.Defer(c.queries.Changed.Watch(scheduler.Wake))
 	c.group.Loop(scheduler, c.startDueJobs)
 	c.group.Loop(c.env.Clock.Alarm(), c.housekeeper())
 	return nil
@@ -202,7 +202,7 @@ func (c *Client) Refresh() { c.follower.RefreshAll() }
 
 // Await returns once the client holds a query's plan, in this revision or a later one.
 func (c *Client) Await(ctx context.Context, id query.ID, revision uint32) error {
-	return c.board.Await(ctx, id, revision)
+	return c.queries.Await(ctx, id, revision)
 }
 
 // proxiesInUse returns the proxies that the client may need for an epoch that
@@ -210,7 +210,7 @@ func (c *Client) Await(ctx context.Context, id query.ID, revision uint32) error 
 func (c *Client) proxiesInUse() []fleet.Member {
 	now := c.env.Clock.Now()
 	since := now
-	for _, entry := range c.board.Entries() {
+	for _, entry := range c.queries.Entries() {
 		oldest := entry.Query.EpochAt(now.Add(-entry.Latest().Deadlines.Seal.Std())) - 1
 		since = link.Earliest(since, entry.Query.Start(oldest))
 	}

@@ -10,8 +10,8 @@ import (
 	"privapprox/protocol/fleet"
 	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
-	"privapprox/roles/internal/board"
 	"privapprox/roles/internal/link"
+	"privapprox/roles/internal/queryset"
 )
 
 // job is one epoch of one query, admitted for an answer.
@@ -35,7 +35,7 @@ func (c *Client) startDueJobs(context.Context) time.Time {
 	now := c.env.Clock.Now()
 	next := now.Add(time.Hour)
 	started := make(map[query.ID]query.Epoch)
-	for _, entry := range c.board.Entries() {
+	for _, entry := range c.queries.Entries() {
 		q := entry.Query
 		evaluate := entry.Deadlines(q.EpochAt(now) - 1).Evaluate.Std()
 		epoch := q.EpochAt(now.Add(-evaluate)) - 1
@@ -58,7 +58,7 @@ func (c *Client) startDueJobs(context.Context) time.Time {
 
 // admit decides whether the client answers an epoch of a query. Nothing that
 // it looks at depends on a reading.
-func (c *Client) admit(entry board.Entry, epoch query.Epoch) (job, error) {
+func (c *Client) admit(entry queryset.Entry, epoch query.Epoch) (job, error) {
 	j := job{query: entry.Query, epoch: epoch, plan: entry.Latest()}
 	if inForce, ok := entry.At(epoch); ok {
 		j.plan = inForce

@@ -77,7 +77,7 @@ func (c *Client) Status() Status {
 	}
 	needs := make(map[query.ID]int64) // bytes to record an epoch
 	shares := c.env.Directory.History().Latest().Shares
-	for _, entry := range c.board.Entries() {
+	for _, entry := range c.queries.Entries() {
 		q, latest := entry.Query, entry.Latest()
 		// SQLite writes each page twice: to its log, and then to the file.
 		needs[q.ID] = 2 * status.Devices * int64(shares*share.RecordSize(entry.ShareSize()))

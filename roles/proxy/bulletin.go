@@ -16,25 +16,25 @@ import (
 	"privapprox/roles/durable"
 )
 
-// savedBoard lets a proxy restart and take shares while the aggregator is down.
-type savedBoard struct {
+// savedQueries lets a proxy restart and take shares while the aggregator is down.
+type savedQueries struct {
 	Version    int             `json:"version"`
 	Bulletin   *wire.Bulletin  `json:"bulletin"`
 	Checkpoint protocol.Signed `json:"checkpoint,omitempty"`
 }
 
-const savedBoardVersion = 1
+const savedQueriesVersion = 1
 
 func (p *Proxy) boardPath() string { return filepath.Join(p.env.Dir, "queries.json") }
 
-// keepBoard saves the queries and the checkpoint after each change.
-func (p *Proxy) keepBoard() {
-	savedDigest, savedCheckpoint := p.board.Digest(), p.checkpoint.get()
+// keepQueries saves the queries and the checkpoint after each change.
+func (p *Proxy) keepQueries() {
+	savedDigest, savedCheckpoint := p.queries.Digest(), p.checkpoint.get()
 	p.saver = p.env.Clock.Alarm()
-	p.group.Defer(p.board.Changed.Watch(p.saver.Wake))
+	p.group.Defer(p.queries.Changed.Watch(p.saver.Wake))
 	p.group.Loop(p.saver, func(context.Context) time.Time {
-		if digest, checkpoint := p.board.Digest(), p.checkpoint.get(); digest != savedDigest || !bytes.Equal(checkpoint, savedCheckpoint) {
-			data, err := json.Marshal(savedBoard{savedBoardVersion, p.board.Bulletin(math.MaxUint64), checkpoint})
+		if digest, checkpoint := p.queries.Digest(), p.checkpoint.get(); digest != savedDigest || !bytes.Equal(checkpoint, savedCheckpoint) {
+			data, err := json.Marshal(savedQueries{savedQueriesVersion, p.queries.Bulletin(math.MaxUint64), checkpoint})
 			if err == nil {
 				err = durable.Replace(p.boardPath(), data)
 			}
@@ -48,7 +48,7 @@ func (p *Proxy) keepBoard() {
 	})
 }
 
-func (p *Proxy) loadBoard() error {
+func (p *Proxy) loadQueries() error {
 	path := p.boardPath()
 	data, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -57,13 +57,13 @@ func (p *Proxy) loadBoard() error {
 	if err != nil {
 		return err
 	}
-	saved := savedBoard{Bulletin: new(wire.Bulletin)}
+	saved := savedQueries{Bulletin: new(wire.Bulletin)}
 	if err = json.Unmarshal(data, &saved); err == nil && saved.Bulletin != nil {
-		if err := protocol.CheckVersion(path, saved.Version, savedBoardVersion); err != nil {
+		if err := protocol.CheckVersion(path, saved.Version, savedQueriesVersion); err != nil {
 			return err
 		}
 		p.checkpoint.set(saved.Checkpoint)
-		_, err = p.board.Apply(saved.Bulletin)
+		_, err = p.queries.Apply(saved.Bulletin)
 	}
 	if err != nil {
 		p.env.Log.Warn("some saved queries are unusable; the aggregator will send them again", "file", path, "reason", err)

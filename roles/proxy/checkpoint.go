@@ -58,6 +58,6 @@ func (p *Proxy) receive(aggregator peer.ID, reply *wire.CatchUpReply) {
 // followGossip fetches the checkpoint that covers a plan which came by gossip.
 func (p *Proxy) followGossip() {
 	if aggregators := p.env.Directory.History().Latest().Aggregators; len(aggregators) == 1 && p.checkpoint.get() != nil {
-		p.follower.Refresh(aggregators[0].ID, p.board.Digest())
+		p.follower.Refresh(aggregators[0].ID, p.queries.Digest())
 	}
 }

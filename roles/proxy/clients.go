@@ -191,7 +191,7 @@ func responds(ctx context.Context, conn network.Conn) bool {
 }
 
 func (p *Proxy) serveCatchUp(_ context.Context, stream network.Stream) error {
-	return link.ServeCatchUp(stream, p.env.Clock, p.board, func(request *wire.CatchUp, reply *wire.CatchUpReply) error {
+	return link.ServeCatchUp(stream, p.env.Clock, p.queries, func(request *wire.CatchUp, reply *wire.CatchUpReply) error {
 		certificate, err := p.clients.admit(stream.Conn(), request.Certificate)
 		if err != nil {
 			return err

@@ -55,7 +55,7 @@ func (c *courier) deliverDue(ctx context.Context) time.Time {
 // that there is nothing to wait for.
 func (c *courier) due(now time.Time) (map[query.ID]query.Epoch, time.Time) {
 	due, next := c.spool.Oldest(), now.Add(time.Minute)
-	for _, entry := range c.board.Entries() {
+	for _, entry := range c.queries.Entries() {
 		id := entry.Query.ID
 		epoch, ok := c.spool.Next(id)
 		if !ok {
@@ -70,7 +70,7 @@ func (c *courier) due(now time.Time) (map[query.ID]query.Epoch, time.Time) {
 			due[id] = epoch
 		}
 	}
-	c.spool.Forget(func(id query.ID) bool { _, ok := c.board.Get(id); return ok })
+	c.spool.Forget(func(id query.ID) bool { _, ok := c.queries.Get(id); return ok })
 	return due, next
 }
 

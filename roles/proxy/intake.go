@@ -73,7 +73,7 @@ func (p *Proxy) serveBatch(stream network.Stream, reader *bufio.Reader, certific
 	}
 	p.batches.Add(1)
 	defer p.batches.Add(-1)
-	ack := wire.Ack{Verdicts: p.take(&batch, certificate), Digest: p.board.Digest()}
+	ack := wire.Ack{Verdicts: p.take(&batch, certificate), Digest: p.queries.Digest()}
 	p.counters.count(ack, batch.Len(), len(frame))
 	if !slices.Contains(ack.Verdicts, wire.Stored) {
 		wasted = len(frame)
@@ -114,7 +114,7 @@ func (p *Proxy) check(batch *wire.Batch, certificate *fleet.Certificate) (sealAt
 	if certificate == nil || history.Revoked(certificate.Client) {
 		return sealAt, wire.NotCertified
 	}
-	entry, ok := p.board.Get(batch.Query)
+	entry, ok := p.queries.Get(batch.Query)
 	if !ok || !slices.ContainsFunc(entry.Acceptable(batch.Epoch), func(r *plan.Signed) bool { return r.Revision == batch.Revision }) {
 		return sealAt, wire.UnknownQuery
 	}

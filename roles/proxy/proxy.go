@@ -20,8 +20,8 @@ import (
 	"privapprox/protocol/query"
 	"privapprox/protocol/wire"
 	"privapprox/roles"
-	"privapprox/roles/internal/board"
 	"privapprox/roles/internal/link"
+	"privapprox/roles/internal/queryset"
 	"privapprox/roles/proxy/internal/spool"
 	"privapprox/roles/register"
 )
@@ -41,7 +41,7 @@ type Proxy struct {
 	env      roles.Env
 	config   Config
 	group    *link.Group
-	board    *board.Board
+	queries  *queryset.Set
 	follower *link.Follower
 	clients  *clients
 	spool    *spool.Spool
@@ -88,7 +88,7 @@ func open(env roles.Env, config Config) (*Proxy, error) {
 	}
 	config.MaxDisk = cmp.Or(config.MaxDisk, defaultMaxDisk)
 	config.MaxBandwidth = cmp.Or(config.MaxBandwidth, defaultMaxBandwidth)
-	p := &Proxy{env: env, config: config, group: link.NewGroup(env), board: board.New(env.Directory)}
+	p := &Proxy{env: env, config: config, group: link.NewGroup(env), queries: queryset.New(env.Directory)}
 	p.inbound, p.outbound = newLimiter(config.MaxBandwidth), newLimiter(config.MaxBandwidth)
 	var err error
 	p.spool, err = spool.Open(filepath.Join(env.Dir, "shares"), int64(config.MaxDisk), func(lost error) {
@@ -99,7 +99,7 @@ func open(env roles.Env, config Config) (*Proxy, error) {
 	}
 	// The register holds only copies, which the aggregator sends again.
 	if p.renewals, err = register.Open(env.Dir); err == nil {
-		err = p.loadBoard()
+		err = p.loadQueries()
 	}
 	if err != nil {
 		p.Close()
@@ -109,14 +109,14 @@ func open(env roles.Env, config Config) (*Proxy, error) {
 }
 
 func (p *Proxy) start() error {
-	p.keepBoard()
+	p.keepQueries()
 	p.clients = watchClients(p.group, p.env)
 	relay := link.GossipOptions{Relay: true, Allow: p.clients.admitted}
-	if _, err := link.StartGossip(p.group, p.env, p.board, relay); err != nil {
+	if _, err := link.StartGossip(p.group, p.env, p.queries, relay); err != nil {
 		return err
 	}
 	p.sealer, p.courier = p.env.Clock.Alarm(), p.env.Clock.Alarm()
-	p.follower = link.NewFollower(p.group, p.env, p.board, link.FollowOptions{
+	p.follower = link.NewFollower(p.group, p.env, p.queries, link.FollowOptions{
 		Members:      func() []fleet.Member { return p.env.Directory.History().Latest().Aggregators },
 		Renewals:     p.askForRenewals,
 		Receive:      p.receive,
@@ -125,8 +125,8 @@ func (p *Proxy) start() error {
 		LongestQuiet: time.Minute,
 	})
 	p.group.Defer(p.follower.Changed.Watch(p.courier.Wake))
-	p.group.Defer(p.board.Changed.Watch(p.courier.Wake))
-	p.group.Defer(p.board.Changed.Watch(p.followGossip))
+	p.group.Defer(p.queries.Changed.Watch(p.courier.Wake))
+	p.group.Defer(p.queries.Changed.Watch(p.followGossip))
 	p.group.Loop(p.sealer, p.sealDue)
 	p.group.Loop(p.courier, (&courier{Proxy: p}).deliverDue)
 	p.group.Handle(wire.CatchUpProtocol, link.CatchUpQuota, p.serveCatchUp)
@@ -161,5 +161,5 @@ func (p *Proxy) id() peer.ID { return p.env.Host.ID() }
 
 // Await returns once the proxy holds a query's plan, in this revision or a later one.
 func (p *Proxy) Await(ctx context.Context, id query.ID, revision uint32) error {
-	return p.board.Await(ctx, id, revision)
+	return p.queries.Await(ctx, id, revision)
 }

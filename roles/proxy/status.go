@@ -121,7 +121,7 @@ func (p *Proxy) Status() Status {
 	status := Status{
 		Aggregators:   p.follower.Status(),
 		Clients:       p.clients.count(),
-		Queries:       len(p.board.Entries()),
+		Queries:       len(p.queries.Entries()),
 		Shares:        make(map[string]int64),
 		BytesReceived: c.bytes.Load(),
 		DiskUsed:      usage.Bytes,

@@ -12,7 +12,7 @@ import (
 	"privapprox/protocol/query"
 	"privapprox/protocol/wire"
 	"privapprox/roles"
-	"privapprox/roles/internal/board"
+	"privapprox/roles/internal/queryset"
 )
 
 // follow catches up with one peer: on connecting, when asked to, and now and
@@ -66,14 +66,14 @@ func (f *Follower) catchUp(ctx context.Context, member fleet.Member, u *upstream
 	if f.options.Renewals != nil {
 		request.Renewals = f.options.Renewals(member.ID)
 	}
-	held := f.board.IDs()
+	held := f.queries.IDs()
 	reply, skew, err := AskCatchUp(ctx, f.env, member, request)
 	if err != nil {
 		return err
 	}
 	var listed map[query.ID]bool
 	if reply.Bulletin != nil {
-		if listed, err = f.board.Apply(reply.Bulletin); err != nil {
+		if listed, err = f.queries.Apply(reply.Bulletin); err != nil {
 			f.env.Log.Warn("refused part of a bulletin", "from", member.ID, "reason", err)
 			reply.Digest = 0 // what failed may verify later, under a newer manifest
 		}
@@ -144,7 +144,7 @@ func (f *Follower) report(u *upstream, err error) {
 	f.mu.Unlock()
 
 	for _, id := range ended {
-		f.board.Drop(id)
+		f.queries.Drop(id)
 	}
 	switch {
 	case err == nil && !before.Connected:
@@ -183,9 +183,9 @@ func (f *Follower) ended(u *upstream) []query.ID {
 	return ended
 }
 
-// ServeCatchUp answers one catch-up call from a board. admit may add to the
+// ServeCatchUp answers one catch-up call from a set of queries. admit may add to the
 // reply, or turn the asker away with an error.
-func ServeCatchUp(stream network.Stream, clock roles.Clock, b *board.Board, admit func(*wire.CatchUp, *wire.CatchUpReply) error) error {
+func ServeCatchUp(stream network.Stream, clock roles.Clock, b *queryset.Set, admit func(*wire.CatchUp, *wire.CatchUpReply) error) error {
 	_ = stream.SetDeadline(time.Now().Add(Timeout))
 	request, err := wire.Read[wire.CatchUp](stream, wire.SmallLimit)
 	if err != nil {

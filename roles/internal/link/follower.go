@@ -15,7 +15,7 @@ import (
 	"privapprox/protocol/query"
 	"privapprox/protocol/wire"
 	"privapprox/roles"
-	"privapprox/roles/internal/board"
+	"privapprox/roles/internal/queryset"
 	"privapprox/roles/internal/signal"
 )
 
@@ -34,11 +34,11 @@ type FollowOptions struct {
 }
 
 // Follower keeps a node connected to the peers above it (a client to its
-// proxies, a proxy to the aggregators) and its board caught up with theirs.
+// proxies, a proxy to the aggregators) and its set of queries caught up with theirs.
 type Follower struct {
 	group   *Group
 	env     roles.Env
-	board   *board.Board
+	queries *queryset.Set
 	options FollowOptions
 	// Changed fires when a catch-up succeeds or fails.
 	Changed signal.Signal
@@ -62,8 +62,8 @@ type upstream struct {
 }
 
 // NewFollower returns a follower that is not yet started.
-func NewFollower(group *Group, env roles.Env, b *board.Board, options FollowOptions) *Follower {
-	return &Follower{group: group, env: env, board: b, options: options, upstreams: make(map[peer.ID]*upstream)}
+func NewFollower(group *Group, env roles.Env, b *queryset.Set, options FollowOptions) *Follower {
+	return &Follower{group: group, env: env, queries: b, options: options, upstreams: make(map[peer.ID]*upstream)}
 }
 
 // Start follows until the group stops.
@@ -79,7 +79,7 @@ func (f *Follower) Start() {
 	f.env.Host.Network().Notify(notifiee)
 	f.group.Defer(func() { f.env.Host.Network().StopNotify(notifiee) })
 
-	f.group.Defer(f.board.Changed.Watch(f.confirmQueries))
+	f.group.Defer(f.queries.Changed.Watch(f.confirmQueries))
 
 	alarm := f.env.Clock.Alarm()
 	f.group.Defer(f.env.Directory.Watch(alarm.Wake))
@@ -118,7 +118,7 @@ func (f *Follower) reconcile(ctx context.Context) {
 
 // confirmQueries has each peer asked about the queries that it has not listed.
 func (f *Follower) confirmQueries() {
-	ids := f.board.IDs()
+	ids := f.queries.IDs()
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for _, u := range f.upstreams {

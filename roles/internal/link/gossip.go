@@ -11,7 +11,7 @@ import (
 
 	"privapprox/protocol/wire"
 	"privapprox/roles"
-	"privapprox/roles/internal/board"
+	"privapprox/roles/internal/queryset"
 )
 
 // GossipOptions says what part a node plays in gossip.
@@ -28,13 +28,13 @@ var errNoPublisher = errors.New("only an aggregator publishes")
 type Gossip struct{ topic *pubsub.Topic }
 
 // StartGossip joins the fleet's topic until the group stops, and applies what
-// arrives to the board.
+// arrives to the set of queries.
 //
 // A fleet is a tree, not the random graph that gossipsub's mesh is made for: a
 // proxy has thousands of clients, and they have nobody else to hear from. So
 // no node keeps a mesh. The aggregator sends to every proxy, and a proxy
 // offers each message to every client (GossipFactor 1), which then fetches it.
-func StartGossip(group *Group, env roles.Env, b *board.Board, options GossipOptions) (*Gossip, error) {
+func StartGossip(group *Group, env roles.Env, b *queryset.Set, options GossipOptions) (*Gossip, error) {
 	params := pubsub.DefaultGossipSubParams()
 	params.D, params.Dlo, params.Dhi, params.Dout, params.Dscore, params.Dlazy = 0, 0, 0, 0, 0, 0
 	params.GossipFactor = 0
@@ -79,7 +79,7 @@ func StartGossip(group *Group, env roles.Env, b *board.Board, options GossipOpti
 	if err != nil {
 		return nil, err
 	}
-	subscription, err := topic.Subscribe(pubsub.WithBufferSize(4 * board.MaxQueries))
+	subscription, err := topic.Subscribe(pubsub.WithBufferSize(4 * queryset.MaxQueries))
 	if err != nil {
 		return nil, err
 	}

@@ -1,5 +1,5 @@
-// Package board keeps the queries and plans that a node has verified.
-package board
+// Package queryset keeps the queries and plans that a node has verified.
+package queryset
 
 import (
 	"bytes"
@@ -30,8 +30,8 @@ const (
 	keptRevisions = 8
 )
 
-// Board is safe for concurrent use.
-type Board struct {
+// Set is safe for concurrent use.
+type Set struct {
 	directory *roles.Directory
 	// Changed fires when a query or a revision is added or dropped.
 	Changed signal.Signal
@@ -41,24 +41,24 @@ type Board struct {
 	digest  uint64 // of the entries
 }
 
-// New returns an empty board.
-func New(directory *roles.Directory) *Board {
-	return &Board{directory: directory, entries: make(map[query.ID]Entry)}
+// New returns an empty set of queries.
+func New(directory *roles.Directory) *Set {
+	return &Set{directory: directory, entries: make(map[query.ID]Entry)}
 }
 
 // Get returns a query, unless its analyst has lost the right to ask it.
-func (b *Board) Get(id query.ID) (Entry, bool) {
-	b.mu.RLock()
-	entry, ok := b.entries[id]
-	b.mu.RUnlock()
-	return entry, ok && b.directory.History().IsAnalyst(entry.Query.Analyst)
+func (s *Set) Get(id query.ID) (Entry, bool) {
+	s.mu.RLock()
+	entry, ok := s.entries[id]
+	s.mu.RUnlock()
+	return entry, ok && s.directory.History().IsAnalyst(entry.Query.Analyst)
 }
 
 // Entries returns what Get would, for every query, in order of ID.
-func (b *Board) Entries() []Entry {
+func (s *Set) Entries() []Entry {
 	var entries []Entry
-	for _, id := range b.IDs() {
-		if entry, ok := b.Get(id); ok {
+	for _, id := range s.IDs() {
+		if entry, ok := s.Get(id); ok {
 			entries = append(entries, entry)
 		}
 	}
@@ -66,27 +66,27 @@ func (b *Board) Entries() []Entry {
 }
 
 // IDs returns every query held, in order.
-func (b *Board) IDs() []query.ID {
-	b.mu.RLock()
-	defer b.mu.RUnlock()
-	return b.sortedIDs()
+func (s *Set) IDs() []query.ID {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return s.sortedIDs()
 }
 
-func (b *Board) sortedIDs() []query.ID {
-	return slices.SortedFunc(maps.Keys(b.entries), func(x, y query.ID) int { return bytes.Compare(x[:], y[:]) })
+func (s *Set) sortedIDs() []query.ID {
+	return slices.SortedFunc(maps.Keys(s.entries), func(x, y query.ID) int { return bytes.Compare(x[:], y[:]) })
 }
 
 // Digest changes whenever Bulletin would, and is never 0.
-func (b *Board) Digest() uint64 {
-	b.mu.RLock()
-	defer b.mu.RUnlock()
-	return (b.digest+b.directory.History().Latest().Version)<<1 | 1
+func (s *Set) Digest() uint64 {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return (s.digest+s.directory.History().Latest().Version)<<1 | 1
 }
 
 // Bulletin returns every query, and the manifests after a version.
-func (b *Board) Bulletin(manifestVersion uint64) *wire.Bulletin {
-	bulletin := &wire.Bulletin{Manifests: b.directory.History().Recent(manifestVersion)}
-	for _, entry := range b.Entries() {
+func (s *Set) Bulletin(manifestVersion uint64) *wire.Bulletin {
+	bulletin := &wire.Bulletin{Manifests: s.directory.History().Recent(manifestVersion)}
+	for _, entry := range s.Entries() {
 		bulletin.Queries = append(bulletin.Queries, entry.Query.Raw)
 		for _, p := range entry.Plans {
 			bulletin.Plans = append(bulletin.Plans, p.Raw)
@@ -97,20 +97,20 @@ func (b *Board) Bulletin(manifestVersion uint64) *wire.Bulletin {
 
 // Apply takes every document of a bulletin that verifies. It returns the
 // queries that the bulletin lists, and what was wrong with the rest.
-func (b *Board) Apply(bulletin *wire.Bulletin) (listed map[query.ID]bool, err error) {
+func (s *Set) Apply(bulletin *wire.Bulletin) (listed map[query.ID]bool, err error) {
 	if len(bulletin.Manifests) > fleet.MaxRecent || len(bulletin.Queries) > capacity || len(bulletin.Plans) > capacity*keptRevisions {
 		return nil, errors.New("the bulletin holds more documents than a fleet can have")
 	}
 	var problems []error
 	for _, signed := range bulletin.Manifests {
-		if err := b.directory.Add(signed); !errors.Is(err, fleet.ErrOlder) {
+		if err := s.directory.Add(signed); !errors.Is(err, fleet.ErrOlder) {
 			problems = append(problems, err)
 		}
 	}
 	queries := make(map[query.ID]*query.Signed)
 	listed = make(map[query.ID]bool)
 	for _, signed := range bulletin.Queries {
-		q, err := OpenQuery(b.directory.History(), signed)
+		q, err := OpenQuery(s.directory.History(), signed)
 		if err != nil {
 			problems = append(problems, err)
 			continue
@@ -118,7 +118,7 @@ func (b *Board) Apply(bulletin *wire.Bulletin) (listed map[query.ID]bool, err er
 		queries[q.ID], listed[q.ID] = q, true
 	}
 	for _, signed := range bulletin.Plans {
-		problems = append(problems, b.applyPlan(signed, queries))
+		problems = append(problems, s.applyPlan(signed, queries))
 	}
 	return listed, errors.Join(problems...)
 }
@@ -137,7 +137,7 @@ func OpenQuery(history *fleet.History, signed protocol.Signed) (*query.Signed, e
 	return q, nil
 }
 
-func (b *Board) applyPlan(signed protocol.Signed, queries map[query.ID]*query.Signed) error {
+func (s *Set) applyPlan(signed protocol.Signed, queries map[query.ID]*query.Signed) error {
 	id, err := plan.QueryOf(signed)
 	if err != nil {
 		return err
@@ -150,53 +150,53 @@ func (b *Board) applyPlan(signed protocol.Signed, queries map[query.ID]*query.Si
 	if err != nil {
 		return fmt.Errorf("query %q: %w", q.Name, err)
 	}
-	if !b.directory.History().IsAggregator(p.Aggregator) {
+	if !s.directory.History().IsAggregator(p.Aggregator) {
 		return fmt.Errorf("query %q: its plan is signed by %s, which is not the fleet's aggregator", q.Name, p.Aggregator)
 	}
-	return b.Put(q, p)
+	return s.Put(q, p)
 }
 
 // Put adds a revision, and its query if that is new. Both are verified already.
-func (b *Board) Put(q *query.Signed, p *plan.Signed) error {
+func (s *Set) Put(q *query.Signed, p *plan.Signed) error {
 	var err error
-	b.update(func() {
-		entry, known := b.entries[q.ID]
-		if !known && len(b.entries) >= capacity {
+	s.update(func() {
+		entry, known := s.entries[q.ID]
+		if !known && len(s.entries) >= capacity {
 			err = fmt.Errorf("no room for query %q: %d are held already", q.Name, capacity)
 			return
 		}
 		if entry, err = (Entry{q, entry.Plans}).With(p); err == nil {
 			entry.Plans = entry.Plans[max(0, len(entry.Plans)-keptRevisions):]
-			b.entries[q.ID] = entry
+			s.entries[q.ID] = entry
 		}
 	})
 	return err
 }
 
 // Drop forgets a query.
-func (b *Board) Drop(id query.ID) { b.update(func() { delete(b.entries, id) }) }
+func (s *Set) Drop(id query.ID) { s.update(func() { delete(s.entries, id) }) }
 
-func (b *Board) update(change func()) {
-	b.mu.Lock()
+func (s *Set) update(change func()) {
+	s.mu.Lock()
 	change()
 	var state []byte
-	for _, id := range b.sortedIDs() {
-		state = binary.BigEndian.AppendUint32(append(state, id[:]...), b.entries[id].Latest().Revision)
+	for _, id := range s.sortedIDs() {
+		state = binary.BigEndian.AppendUint32(append(state, id[:]...), s.entries[id].Latest().Revision)
 	}
 	sum := sha256.Sum256(state)
-	before := b.digest
-	b.digest = binary.BigEndian.Uint64(sum[:])
-	changed := b.digest != before
-	b.mu.Unlock()
+	before := s.digest
+	s.digest = binary.BigEndian.Uint64(sum[:])
+	changed := s.digest != before
+	s.mu.Unlock()
 	if changed {
-		b.Changed.Notify()
+		s.Changed.Notify()
 	}
 }
 
-// Await returns once the board has a query's plan, in this revision or a later one.
-func (b *Board) Await(ctx context.Context, id query.ID, revision uint32) error {
-	return b.Changed.Await(ctx, func() bool {
-		entry, ok := b.Get(id)
+// Await returns once the set of queries has a query's plan, in this revision or a later one.
+func (s *Set) Await(ctx context.Context, id query.ID, revision uint32) error {
+	return s.Changed.Await(ctx, func() bool {
+		entry, ok := s.Get(id)
 		return ok && entry.Latest().Revision >= revision
 	})
 }

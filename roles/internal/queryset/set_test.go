@@ -1,4 +1,4 @@
-package board
+package queryset
 
 import (
 	"bytes"
@@ -55,7 +55,7 @@ func manifest(version uint64, asker party) protocol.Signed {
 	}))
 }
 
-func newBoard(t testing.TB) *Board {
+func newBoard(t testing.TB) *Set {
 	return New(must(roles.CreateDirectory(t.TempDir(), manifest(1, analyst))))
 }
 
