@@ -2,6 +2,7 @@
 // fractions with confidence intervals. See docs/estimates.md for the formulas.
 //
 // An Epoch is what is stored. A Sum adds epochs up, and yields a Window.
+// Programs outside may use this package.
 package estimate
 
 import (

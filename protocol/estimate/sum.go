@@ -10,6 +10,7 @@ import (
 
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/query"
+	"privapprox/protocol/scheme"
 )
 
 // Sum is a set of one query's epochs, added up. Its arithmetic is exact, so a
@@ -33,10 +34,10 @@ type Sum struct {
 	failedOver                 int64
 
 	// Reused from epoch to epoch.
-	encoded  []byte
-	panes    []readPane
-	readings []reading
-	recent   *mechanism.Mechanism
+	encoded []byte
+	panes   []readPane
+	bins    []scheme.Bin
+	recent  scheme.Scheme
 }
 
 // plan is a revision as one stratum sees it.
@@ -58,8 +59,8 @@ func (p plan) newer(other plan) bool {
 
 type readPane struct {
 	*Pane
-	a, b     float64 // of its mechanism
-	readings []reading
+	noise scheme.Noise
+	bins  []scheme.Bin
 }
 
 // NewSum returns an empty Sum for a checked query, which must not change afterwards.
@@ -80,9 +81,9 @@ func (s *Sum) newTerms() terms {
 	return terms{buckets: make([]bucketTerms, n)}
 }
 
-func (s *Sum) mechanism(params mechanism.Params) (_ *mechanism.Mechanism, err error) {
+func (s *Sum) scheme(params mechanism.Params) (_ scheme.Scheme, err error) {
 	if s.recent == nil || s.recent.Params() != params {
-		s.recent, err = mechanism.New(params, len(s.query.Buckets), max(s.query.MaxBuckets, 1))
+		s.recent, err = scheme.New(params, len(s.query.Buckets), max(s.query.MaxBuckets, 1))
 	}
 	return s.recent, err
 }
@@ -133,7 +134,7 @@ func (s *Sum) readPanes(e *Epoch) error {
 		return errors.New("a population cannot be stated together with strata")
 	}
 	if e.Mechanism != (mechanism.Params{}) {
-		if _, err := s.mechanism(e.Mechanism); err != nil {
+		if _, err := s.scheme(e.Mechanism); err != nil {
 			return err
 		}
 		if len(e.S) != 1 && len(e.S) != len(s.strata) {
@@ -142,42 +143,43 @@ func (s *Sum) readPanes(e *Epoch) error {
 	}
 	s.panes = s.panes[:0]
 	width := len(s.strata[0].buckets)
-	s.readings = slices.Grow(s.readings[:0], len(e.Panes)*width)
+	s.bins = slices.Grow(s.bins[:0], len(e.Panes)*width)
 	omitted := e.Omitted || e.keepsThinPane()
 	for i := range e.Panes {
 		pane := &e.Panes[i]
 		if omitted || pane.Answers == 0 {
 			continue
 		}
-		m, err := s.mechanism(pane.Mechanism)
+		used, err := s.scheme(pane.Mechanism)
 		switch {
 		case err != nil:
 			return err
 		case pane.Stratum >= len(s.strata):
 			return fmt.Errorf("a pane is of stratum %d, but there are %d", pane.Stratum, len(s.strata))
-		case len(pane.Ones) != m.Bits():
-			return fmt.Errorf("a pane counts %d bits, but its mechanism has %d", len(pane.Ones), m.Bits())
+		case len(pane.Ones) != used.Bits():
+			return fmt.Errorf("a pane counts %d bits, but its mechanism has %d", len(pane.Ones), used.Bits())
 		case pane.S == 0:
 			return errors.New("a pane has answers at a sampling rate of 0")
-		case !s.inRange(pane, m):
+		case !s.inRange(pane, used):
 			return errors.New("a pane's variance is too large to add up; raise ε or the sampling rate")
 		}
-		readings := s.readings[i*width : (i+1)*width]
-		read(readings, pane, m)
-		s.panes = append(s.panes, readPane{pane, m.A(), m.B(), readings})
+		bins := s.bins[i*width : (i+1)*width]
+		used.Read(bins, pane.Ones, pane.Answers)
+		s.panes = append(s.panes, readPane{pane, used.Noise(), bins})
 	}
 	return nil
 }
 
 // inRange reports whether all of a pane's terms are under termLimit. Of π and v
-// neither exceeds (bits+1)/(a−b)², and Σ m·w² ≤ N²/m under a population N.
-func (s *Sum) inRange(pane *Pane, m *mechanism.Mechanism) bool {
-	answers, population := float64(pane.Answers), float64(s.query.Population)
+// neither exceeds (bits+1)/(a−b)² plus a batch's noise over m. Under a population N, Σ m·w² ≤ N²/m.
+func (s *Sum) inRange(pane *Pane, used scheme.Scheme) bool {
+	answers := float64(pane.Answers)
 	weight := answers / math.Pow(pane.S.Float(), 2)
-	if population > 0 {
+	if population := float64(s.query.Population); population > 0 {
 		weight = max(population, population*population/answers)
 	}
-	return weight*float64(m.Bits()+1)/math.Pow(m.A()-m.B(), 2) < termLimit
+	noise := used.Noise()
+	return weight*(float64(used.Bits()+1)/math.Pow(noise.Gap(), 2)+noise.Batch/answers) < termLimit
 }
 
 // apply adds (sign 1) or subtracts (sign −1) the epoch that prepare last read.
@@ -224,9 +226,4 @@ func (s *Sum) apply(e *Epoch, sign int64) {
 		s.strata[0].addPopulation(s.panes, float64(s.query.Population), float64(sign))
 	}
 	clear(s.panes)
-}
-
-func (s *Sum) expose(params mechanism.Params, rate mechanism.Prob, sign int64) {
-	m, _ := s.mechanism(params) // prepare has checked it.
-	s.exposure.change(m, rate.Float(), sign)
 }

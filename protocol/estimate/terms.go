@@ -4,7 +4,6 @@ import (
 	"math"
 
 	"privapprox/protocol/internal/interval"
-	"privapprox/protocol/mechanism"
 )
 
 // terms are the additive parts of the estimates of one stratum. In a pane, each
@@ -26,31 +25,6 @@ type bucketTerms struct {
 	noise    fixed // Σ m·w²·v
 }
 
-// reading is what one pane says about one bucket.
-type reading struct {
-	share float64 // π: unbiased, so it can lie outside [0, 1]
-	noise float64 // v: the variance that randomizing adds per answer
-}
-
-func clip(share float64) float64 { return min(max(share, 0), 1) }
-
-// read fills readings: one for each bucket, and then one for "no value" if
-// there is room.
-func read(readings []reading, pane *Pane, m *mechanism.Mechanism) {
-	a, b := m.A(), m.B()
-	rest := 1.0
-	for i, ones := range pane.Ones {
-		share := (float64(ones)/float64(pane.Answers) - b) / (a - b)
-		readings[i] = reading{share, interval.Noise(a, b, clip(share))}
-		rest -= share
-	}
-	// Two-coin has no bit for "no value". It is what the n buckets leave, and has
-	// the noise of them all: of one true 1 unless there is no value, and 0s besides.
-	if n := len(pane.Ones); len(readings) > n {
-		readings[n] = reading{rest, float64(n) * interval.Noise(a, b, (1-clip(rest))/float64(n))}
-	}
-}
-
 // addPane adds a pane if sign is 1, and takes it out again if sign is −1.
 func (t *terms) addPane(pane readPane, sign float64) {
 	s := pane.S.Float()
@@ -60,26 +34,26 @@ func (t *terms) addPane(pane readPane, sign float64) {
 	t.devices.add(devices)
 	t.sampling.add(sampling)
 	t.addShape(pane, noise)
-	for i, r := range pane.readings {
+	for i, bin := range pane.bins {
 		bucket := &t.buckets[i]
-		bucket.count.add(devices * r.share)
-		bucket.sampling.add(sampling * clip(r.share))
-		bucket.noise.add(noise * r.noise)
+		bucket.count.add(devices * bin.Fraction)
+		bucket.sampling.add(sampling * interval.Clip(bin.Fraction))
+		bucket.noise.add(noise * bin.Noise)
 	}
 }
 
 // addShape adds a pane whose m·w² is weight.
 func (t *terms) addShape(p readPane, weight float64) {
-	t.slope.add(weight * math.Abs(interval.Noise(p.a, p.b, 1)-interval.Noise(p.a, p.b, 0)))
-	t.step.add(weight / (p.a - p.b))
+	t.slope.add(weight * p.noise.Slope())
+	t.step.add(weight / p.noise.Gap())
 }
 
 // addPopulation is addPane for all the panes of an epoch with a stated
 // population. Their weights 1/s are scaled to add up to the population, which
 // for a single pane makes s = m/N.
 //
-// The number of devices is then no longer random, so count and fraction share
-// one variance. It needs the epoch's own θ, and goes whole into the noise term.
+// The number of devices is then no longer random, so count and fraction have
+// the same variance. It needs the epoch's own θ, and goes whole into the noise term.
 func (t *terms) addPopulation(panes []readPane, population, sign float64) {
 	var devices float64
 	for _, p := range panes {
@@ -96,13 +70,12 @@ func (t *terms) addPopulation(panes []readPane, population, sign float64) {
 		var count, variance float64
 		for _, p := range panes {
 			w := population / devices / p.S.Float()
-			count += float64(p.Answers) * w * p.readings[i].share
+			count += float64(p.Answers) * w * p.bins[i].Fraction
 		}
-		theta := clip(count / population)
+		theta := interval.Clip(count / population)
 		for _, p := range panes {
-			w, r := population/devices/p.S.Float(), p.readings[i]
-			spread := interval.Spread(1, clip(r.share), theta)
-			variance += float64(p.Answers) * w * w * (max(0, 1-1/w)*spread + r.noise)
+			w := population / devices / p.S.Float()
+			variance += float64(p.Answers) * w * w * p.bins[i].Variance(min(1/w, 1), theta)
 		}
 		t.buckets[i].count.add(sign * count)
 		t.buckets[i].noise.add(sign * variance)
@@ -131,26 +104,32 @@ type figures struct {
 	residual interval.Count // of count − θ·D, which is D times the fraction's error
 }
 
-// estimates needs at least one answer. lost is L/Σm. d is nil unless the epochs
+// estimates returns each bucket's figures, and needs at least one answer.
+// lost is L/Σm. d is nil unless the epochs
 // are a sample, and stratum is then t's place among its spreads.
 //
 // Loss is one more stage of sampling, which leaves 1/(1+lost) of the answers,
 // so s/(1+lost) takes the place of s in each 1−s. The true count is about
 // count·(1+lost): the count's error covers that gap, and the noise at that scale.
 func (t *terms) estimates(confidence, lost float64, invert bool, d *draw, stratum int) []Bucket {
-	devices, missing := t.devices.float(), lost/(1+lost)
+	devices := t.devices.float()
+	missing := lost / (1 + lost)
 	everyone := t.sampling.float() + missing*devices
-	undrawn, slope, step := t.undrawn.float()/devices, t.slope.float()/devices, t.step.float()/devices
+	undrawn := t.undrawn.float() / devices
+	slope := t.slope.float() / devices
+	step := t.step.float() / devices
 	width := interval.Quantile(confidence, float64(t.answers-t.panes))
 	buckets := make([]Bucket, len(t.buckets))
 	for i, b := range t.buckets {
-		count, sampling, noise := b.count.float(), b.sampling.float(), b.noise.float()
-		sampling += missing * devices * clip(count/devices)
+		count := b.count.float()
+		noise := b.noise.float()
+		sampling := b.sampling.float() + missing*devices*interval.Clip(count/devices)
 		if invert {
 			// D is random too: what is sampled is the devices outside the bucket, 1−π̃.
-			count, sampling = devices-count, everyone-sampling
+			count = devices - count
+			sampling = everyone - sampling
 		}
-		theta := clip(count / devices)
+		theta := interval.Clip(count / devices)
 		tilt := math.Abs(1 - 2*theta) // how fast θ(1−θ) changes
 		within := figures{
 			count: count,
@@ -162,7 +141,8 @@ func (t *terms) estimates(confidence, lost float64, invert bool, d *draw, stratu
 				Slope:    slope + (everyone/devices+undrawn)*tilt, Step: step,
 			},
 		}
-		countError, fractionError := within.total.HalfWidth(width), within.residual.HalfWidth(width)/devices
+		countError := within.total.HalfWidth(width)
+		fractionError := within.residual.HalfWidth(width) / devices
 		if d != nil {
 			count, countError, fractionError = d.widen(within, stratum, i, confidence, t.answers-t.panes)
 		}

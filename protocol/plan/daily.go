@@ -6,6 +6,7 @@ import (
 	"gonum.org/v1/gonum/mathext"
 
 	"privapprox/protocol/query"
+	"privapprox/protocol/scheme"
 )
 
 // capRisk is the part of its answers that a sampled query may lose to devices'
@@ -37,16 +38,8 @@ func AnswersAllowed(epochs int64, s float64) int64 {
 	return k
 }
 
-// DailyEpochs returns the most epochs of a query that a device can be charged
-// for in any 24 hours. That is one more than a day has, because a charge made a
-// moment late still counts when the same epoch of the next day falls due.
-func DailyEpochs(q *query.Query) int64 {
-	epochs := int64(math.Ceil(q.EpochsPerDay())) + 1
-	if q.Duration != 0 {
-		return min(epochs, int64(durationEpochs(q)))
-	}
-	return epochs
-}
+// DailyEpochs returns the most epochs of a query that a device can be charged for in any 24 hours.
+func DailyEpochs(q *query.Query) int64 { return scheme.DailyEpochs(q) }
 
 // DailyEpsilon returns the part of a device's daily cap that a query needs in
 // its costliest 24 hours, at a local ε and a sampling rate. At s = 1 it is the

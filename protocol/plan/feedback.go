@@ -5,14 +5,15 @@ import (
 	"slices"
 
 	"privapprox/protocol/estimate"
-	"privapprox/protocol/mechanism"
+	"privapprox/protocol/internal/interval"
 	"privapprox/protocol/query"
+	"privapprox/protocol/scheme"
 )
 
 // Memory is how many of a query's latest epochs feedback looks at.
 const Memory = 16
 
-// The gaps between these keep noise from causing revision after revision.
+// Thresholds for a revision. They are far enough apart that noise alone does not cause one after another.
 const (
 	// aim is the part of the error target that a revision is planned for, and
 	// alarm the part at which one is due.
@@ -61,8 +62,8 @@ func (m *model) worthSigning(current *Plan, p *Proposal, evidence int) bool {
 	rates := floats(current.S)
 	answers, _ := m.answers(rates)
 	now := math.Inf(1)
-	if randomizer, err := mechanism.New(current.Mechanism, len(m.query.Buckets), m.query.MaxBuckets); err == nil {
-		now = m.fractionError(rates, randomizer)
+	if s, err := scheme.New(current.Mechanism, len(m.query.Buckets), m.query.MaxBuckets); err == nil {
+		now = m.fractionError(rates, s)
 	}
 	switch target := m.query.Budget.Error; {
 	case slices.Equal(current.S, p.S):
@@ -93,7 +94,7 @@ func (m *model) observe(window *estimate.Window) {
 			if m.query.Invert {
 				b.Fraction = 1 - b.Fraction
 			}
-			clipped = append(clipped, min(max(b.Fraction, 0), 1))
+			clipped = append(clipped, interval.Clip(b.Fraction))
 		}
 		return clipped
 	}
@@ -129,7 +130,8 @@ func TakeCensus(recent []*estimate.Epoch) Census {
 		}
 		counted, rates := countByStratum(e)
 		if c.Epochs == 0 {
-			answers, exposure = make([]float64, len(rates)), make([]float64, len(rates))
+			answers = make([]float64, len(rates))
+			exposure = make([]float64, len(rates))
 		}
 		var size, variance, pooled, pooledVariance float64
 		for stratum, s := range rates {
@@ -180,7 +182,7 @@ func countByStratum(e *estimate.Epoch) (answers, rates []float64) {
 	return answers, rates
 }
 
-// spreadOverEmpty shares the answers of dropped panes among the strata that have
+// spreadOverEmpty divides the answers of dropped panes among the strata that have
 // none. Taken for empty, a large stratum would be sampled in full, past any ceiling.
 func spreadOverEmpty(answers []float64, dropped float64) {
 	var empty []int

@@ -5,6 +5,7 @@ import (
 
 	"privapprox/protocol"
 	"privapprox/protocol/query"
+	"privapprox/protocol/scheme"
 )
 
 // First returns revision 1 of a query's plan, from the first epoch that starts after now.
@@ -16,7 +17,7 @@ func First(q *query.Signed, f Fleet, now time.Time) (*Plan, error) {
 	first := q.EpochAt(now) + 1
 	p := &Plan{Query: q.ID, Revision: 1, First: first, From: first, Mechanism: proposal.Mechanism, S: proposal.S, Deadlines: proposal.Deadlines}
 	if q.Duration != 0 {
-		p.Until = first + durationEpochs(q.Query)
+		p.Until = first + scheme.DurationEpochs(q.Query)
 	}
 	if _, err := p.check(q); err != nil {
 		return nil, err

@@ -6,8 +6,8 @@ import (
 	"slices"
 
 	"privapprox/protocol/internal/interval"
-	"privapprox/protocol/mechanism"
 	"privapprox/protocol/query"
+	"privapprox/protocol/scheme"
 	"privapprox/protocol/share"
 )
 
@@ -55,18 +55,17 @@ type model struct {
 	// Both are nil before the first result.
 	fractions []float64
 	byStratum [][]float64
-	fixed     *mechanism.Mechanism // nil under epsilon_zk
+	schemes   scheme.Choice
 }
 
 func newModel(q *query.Query, f Fleet) (*model, error) {
-	f.Shares, f.MinBatch, f.MaxRate = cmp.Or(f.Shares, 2), cmp.Or(f.MinBatch, 30), min(cmp.Or(f.MaxRate, 1), 1)
+	f.Shares = cmp.Or(f.Shares, 2)
+	f.MinBatch = cmp.Or(f.MinBatch, 30)
+	f.MaxRate = min(cmp.Or(f.MaxRate, 1), 1)
 	f.Proxies = max(cmp.Or(f.Proxies, 3), f.Shares)
-	m := &model{query: q, Fleet: f, growth: 1}
+	schemes, err := scheme.Choose(q)
+	m := &model{query: q, Fleet: f, growth: 1, schemes: schemes}
 	m.setDevices(f.Devices)
-	var err error
-	if q.Budget.EpsilonZK == 0 {
-		m.fixed, err = fixedMechanism(q)
-	}
 	return m, err
 }
 
@@ -85,13 +84,6 @@ func sum(values []float64) (total float64) {
 	return total
 }
 
-func (m *model) mechanismAt(rates []float64) (*mechanism.Mechanism, error) {
-	if m.fixed != nil {
-		return m.fixed, nil
-	}
-	return coinsAt(m.query, slices.Max(rates))
-}
-
 // answers returns the mean of an epoch's answers, and their standard deviation.
 func (m *model) answers(rates []float64) (mean, deviation float64) {
 	var variance float64
@@ -104,23 +96,19 @@ func (m *model) answers(rates []float64) (mean, deviation float64) {
 
 // bytes returns what all clients send for so many answers.
 func (m *model) bytes(answers float64) float64 {
-	shareSize := (len(m.query.Buckets)+7)/8 + 17 // two-coin
-	if m.fixed != nil {
-		shareSize = share.Size(m.fixed)
-	}
 	shares := answers * float64(m.Shares)
 	batches := shares
 	if m.Clients > 0 {
 		batches = min(shares, m.Clients*float64(m.Proxies)+shares/1000) // a large batch is cut up
 	}
-	return shares*float64(EntryBytes+shareSize) + batches*BatchBytes
+	return shares*(EntryBytes+m.schemes.MeanShareSize) + batches*BatchBytes
 }
 
 // exceeded names the ceiling that some rates break, with that much headroom.
 func (m *model) exceeded(rates []float64, sigmas float64) Limit {
 	mean, deviation := m.answers(rates)
-	answers, b := m.growth*mean+sigmas*math.Sqrt(m.growth)*deviation, m.query.Budget
-	switch {
+	answers := m.growth*mean + sigmas*math.Sqrt(m.growth)*deviation
+	switch b := m.query.Budget; {
 	case b.Answers != 0 && answers > float64(b.Answers):
 		return LimitAnswers
 	case b.Bytes != 0 && m.bytes(answers) > float64(b.Bytes):
@@ -134,7 +122,8 @@ func (m *model) exceeded(rates []float64, sigmas float64) Limit {
 // batchRate returns the lowest rate at which so many devices safely clear the
 // minimum batch: the root of n·s − z·√(n·s·(1−s)) = batch.
 func (m *model) batchRate(n float64) float64 {
-	batch, z2 := float64(m.MinBatch), float64(batchSigmas*batchSigmas)
+	const z2 = batchSigmas * batchSigmas
+	batch := float64(m.MinBatch)
 	if n <= batch {
 		return 1
 	}
@@ -152,23 +141,25 @@ func (m *model) strataRates() []float64 {
 
 // fractionError returns the half-width of the widest bucket's fraction in a
 // full window. Before the first result it is that of the worst possible bucket.
-func (m *model) fractionError(rates []float64, randomizer *mechanism.Mechanism) float64 {
-	a, b := randomizer.A(), randomizer.B()
+func (m *model) fractionError(rates []float64, chosen scheme.Scheme) float64 {
+	noise := chosen.Noise()
 	// With no size to go by, the rates that are best for one device are best for all.
 	devices := cmp.Or(m.devices, 1)
 	epochs := float64(m.query.WindowEpochs())
 	residual := func(theta float64, bucket int) (c interval.Count) {
 		for stratum, s := range rates {
-			pi, weight := theta, 1/float64(len(rates))
+			pi := theta
 			if m.byStratum != nil && m.byStratum[stratum] != nil {
 				pi = m.byStratum[stratum][bucket]
 			}
+			weight := 1 / float64(len(rates))
 			if m.devices > 0 {
 				weight = m.Devices[stratum] / devices
 			}
-			c.Variance += devices * epochs * weight * ((1-s)*interval.Spread(1, pi, theta) + interval.Noise(a, b, pi)) / s
-			c.Slope += weight * ((1-s)*math.Abs(1-2*theta) + math.Abs(interval.Noise(a, b, 1)-interval.Noise(a, b, 0))) / s
-			c.Step += weight / (s * (a - b))
+			bin := scheme.Bin{Fraction: pi, Noise: noise.PerAnswer(pi, devices*weight*s)} // one batch a pane
+			c.Variance += devices * epochs * weight * bin.Variance(s, theta) / s
+			c.Slope += weight * ((1-s)*math.Abs(1-2*theta) + noise.Slope()) / s
+			c.Step += weight / (s * noise.Gap())
 		}
 		return c
 	}
@@ -179,7 +170,7 @@ func (m *model) fractionError(rates []float64, randomizer *mechanism.Mechanism) 
 	consider := func(theta float64, bucket int) {
 		c := residual(theta, bucket)
 		if m.devices == 0 { // One device's reports would all be rare.
-			c.Slope, c.Step = 0, 0
+			c = interval.Count{Variance: c.Variance}
 		}
 		worst = max(worst, c.HalfWidth(t))
 	}
@@ -190,9 +181,10 @@ func (m *model) fractionError(rates []float64, randomizer *mechanism.Mechanism) 
 		consider(0, 0)
 		consider(1, 0)
 		// The variance is a parabola in θ, which three points fix.
-		atZero, atHalf, atOne := residual(0, 0).Variance, residual(0.5, 0).Variance, residual(1, 0).Variance
-		if bend := 2*atHalf - atZero - atOne; bend > 0 {
-			consider(min(max(0.5+(atOne-atZero)/(4*bend), 0), 1), 0)
+		atZero := residual(0, 0).Variance
+		atOne := residual(1, 0).Variance
+		if bend := 2*residual(0.5, 0).Variance - atZero - atOne; bend > 0 {
+			consider(interval.Clip(0.5+(atOne-atZero)/(4*bend)), 0)
 		}
 	}
 	return worst / (devices * epochs)

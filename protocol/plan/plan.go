@@ -3,6 +3,7 @@
 //
 // Nobody need trust the aggregator to stay within the analyst's budget: Open
 // computes ε from a plan's own probabilities and compares it with the signed query.
+// Programs outside may use this package.
 package plan
 
 import (
@@ -65,11 +66,11 @@ func Open(raw protocol.Signed, q *query.Signed) (*Signed, error) {
 	if err != nil {
 		return nil, err
 	}
-	randomizer, err := p.check(q)
+	s, err := p.check(q)
 	if err != nil {
 		return nil, err
 	}
-	return &Signed{Plan: p, Aggregator: aggregator, Raw: raw, Scheme: scheme.Local{Mechanism: randomizer}, Randomizer: randomizer}, nil
+	return &Signed{Plan: p, Aggregator: aggregator, Raw: raw, Scheme: s, Randomizer: scheme.RandomizerOf(s)}, nil
 }
 
 // QueryOf verifies a plan's signature and returns the query to Open it with.

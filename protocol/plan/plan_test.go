@@ -19,6 +19,9 @@ import (
 	"privapprox/protocol/query"
 )
 
+// roundingSlack is how far a plan's a may be from the one that [parameters] give, in units of 2⁻³².
+const roundingSlack = 2
+
 const (
 	twoCoin = "[parameters]\ns = 0.6\np = 0.9\nq = 0.6\n"
 	subset  = "[parameters]\ns = 0.6\nepsilon = 2\n"

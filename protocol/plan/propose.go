@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"privapprox/protocol"
+	"privapprox/protocol/internal/search"
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/query"
 	"privapprox/protocol/scheme"
@@ -40,7 +41,7 @@ type Proposal struct {
 	Answers, Bytes float64
 	// FractionError is the half-width of the widest bucket's fraction in a window.
 	FractionError float64
-	// SmallestGroup is how many answers share a stratum and a choice of proxies.
+	// SmallestGroup is how many answers have the same stratum and choice of proxies.
 	SmallestGroup int64
 	// ClearsMinBatch says that every epoch should, and StrataClear every stratum.
 	ClearsMinBatch, StrataClear bool
@@ -77,7 +78,7 @@ func (m *model) solve(target float64) (*Proposal, error) {
 		return m.proposal(floats(highestRates(m.query)), LimitByHand)
 	}
 	top, limit := m.highestUsefulRate()
-	// All strata share one base rate, and the small ones are raised above it.
+	// All strata have one base rate, and the small ones are raised above it.
 	floors := make([]float64, len(m.Devices))
 	for stratum, n := range m.Devices {
 		floors[stratum] = min(m.batchRate(n), top)
@@ -91,12 +92,13 @@ func (m *model) solve(target float64) (*Proposal, error) {
 	}
 	bottom := lowestRate
 	if m.exceeded(at(lowestRate), ceilingSigmas) != "" {
-		// A ceiling comes before them, but the epoch as a whole still needs its batch.
+		// The floors would break a ceiling, so drop them. The epoch as a whole still needs its batch.
 		clear(floors)
 		bottom = m.batchRate(m.devices)
 	}
 	if ceiling := m.exceeded(at(top), ceilingSigmas); ceiling != "" {
-		top, limit = boundary(lowestRate, top, func(base float64) bool { return m.exceeded(at(base), ceilingSigmas) == "" }), ceiling
+		top = search.Boundary(lowestRate, top, func(base float64) bool { return m.exceeded(at(base), ceilingSigmas) == "" })
+		limit = ceiling
 	}
 	meets := func(base float64) bool { return m.errorAt(at(base)) <= target }
 	switch {
@@ -105,17 +107,19 @@ func (m *model) solve(target float64) (*Proposal, error) {
 	case meets(bottom):
 		return m.proposal(at(bottom), LimitMinBatch)
 	}
-	return m.proposal(at(boundary(top, bottom, meets)), LimitError)
+	return m.proposal(at(search.Boundary(top, bottom, meets)), LimitError)
 }
 
 // highestUsefulRate is 1, except that under epsilon_zk more sampling is paid
 // for with more noise, until the error grows again.
 func (m *model) highestUsefulRate() (float64, Limit) {
-	top, limit := 1.0, LimitEveryone
-	if m.fixed == nil {
-		edge := zkRateLimit(m.query)
-		top = minimize(lowestRate, edge, func(s float64) float64 { return m.errorAt(slices.Repeat([]float64{s}, len(m.Devices))) })
-		if limit = LimitEpsilonZK; m.devices > 0 {
+	top := 1.0
+	limit := LimitEveryone
+	if edge := m.schemes.RateLimit; edge != 0 {
+		limit = LimitEpsilonZK
+		errorAt := func(s float64) float64 { return m.errorAt(slices.Repeat([]float64{s}, len(m.Devices))) }
+		top = search.Minimize(lowestRate, edge, errorAt)
+		if m.devices > 0 {
 			top = max(top, min(m.batchRate(m.devices), 0.9*edge))
 		}
 	}
@@ -127,11 +131,11 @@ func (m *model) highestUsefulRate() (float64, Limit) {
 
 func (m *model) errorAt(rates []float64) float64 {
 	rates = floats(probs(rates))
-	randomizer, err := m.mechanismAt(rates)
+	chosen, err := m.schemes.At(slices.Max(rates))
 	if err != nil {
 		return math.Inf(1)
 	}
-	return m.fractionError(rates, randomizer)
+	return m.fractionError(rates, chosen)
 }
 
 // proposal computes everything from the rates as a plan carries them.
@@ -139,17 +143,20 @@ func (m *model) proposal(rates []float64, limit Limit) (*Proposal, error) {
 	p := &Proposal{S: probs(rates), Deadlines: deadlinesOf(m.query), Limit: limit}
 	rates = floats(p.S)
 	var err error
-	if p.Randomizer, err = m.mechanismAt(rates); err != nil {
+	if p.Scheme, err = m.schemes.At(slices.Max(rates)); err != nil {
 		return nil, err
 	}
-	p.Scheme = scheme.Local{Mechanism: p.Randomizer}
+	p.Randomizer = scheme.RandomizerOf(p.Scheme)
 	p.Mechanism = p.Scheme.Params()
 	if m.devices == 0 {
 		return p, nil
 	}
 	answers, deviation := m.answers(rates)
-	p.Answers, p.Bytes, p.FractionError = answers, m.bytes(answers), m.fractionError(rates, p.Randomizer)
-	p.ClearsMinBatch, p.StrataClear = answers-batchSigmas*deviation >= 0.999*float64(m.MinBatch), true
+	p.Answers = answers
+	p.Bytes = m.bytes(answers)
+	p.FractionError = m.fractionError(rates, p.Scheme)
+	p.ClearsMinBatch = answers-batchSigmas*deviation >= 0.999*float64(m.MinBatch)
+	p.StrataClear = true
 	smallest := answers
 	for stratum, n := range m.Devices {
 		if n > 0 {
@@ -162,20 +169,4 @@ func (m *model) proposal(rates []float64, limit Limit) (*Proposal, error) {
 	}
 	p.SmallestGroup = int64(smallest)
 	return p, nil
-}
-
-func probs(rates []float64) []mechanism.Prob {
-	rounded := make([]mechanism.Prob, len(rates))
-	for i, s := range rates {
-		rounded[i] = mechanism.ProbOf(s)
-	}
-	return rounded
-}
-
-func floats(rates []mechanism.Prob) []float64 {
-	exact := make([]float64, len(rates))
-	for i, s := range rates {
-		exact[i] = s.Float()
-	}
-	return exact
 }

@@ -16,6 +16,7 @@ import (
 	"privapprox/protocol/estimate"
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/query"
+	"privapprox/protocol/scheme"
 )
 
 func fleetOf(devices ...float64) Fleet { return Fleet{Devices: devices} }
@@ -67,7 +68,7 @@ func TestZeroKnowledgePlanIsTheMostAccurate(t *testing.T) {
 			t.Fatal(err)
 		}
 		if zk, _ := other.EpsilonZK(s); zk <= 2 && other.Epsilon() <= 3 {
-			closest = min(closest, m.fractionError([]float64{s}, other))
+			closest = min(closest, m.fractionError([]float64{s}, scheme.Local{Mechanism: other}))
 		}
 	}
 	// The coins are chosen for the mean bucket, and the error is the worst one's.

@@ -3,10 +3,15 @@
 // read. Plans, estimates, schedules, ledgers and stores go through it, and each
 // role has one type switch on it for the steps that differ.
 //
+// A kind is one file that implements Scheme, and a case in New and in Choose.
+//
 // The package is shared by the roles, and is not meant for programs outside.
 package scheme
 
-import "privapprox/protocol/mechanism"
+import (
+	"privapprox/protocol/mechanism"
+	"privapprox/protocol/query"
+)
 
 // Scheme is how a plan has its query answered. It never changes, so goroutines can share it.
 type Scheme interface {
@@ -16,6 +21,19 @@ type Scheme interface {
 	Cost() Cost
 	// ShareSize is the length of the largest share that a proxy gets, without its ID.
 	ShareSize() int
+	// Check refuses a scheme that breaks q's budget or [parameters] when no stratum is sampled above rate s.
+	Check(q *query.Query, s float64) error
+	// Privacy gives the figures for answers to q at sampling rate s, each of which
+	// hides in a group of at least smallestGroup (0 if unknown).
+	Privacy(q *query.Query, s float64, smallestGroup int64) Privacy
+
+	// Bits is the length of a pane's tally.
+	Bits() int
+	// Noise is what the scheme adds to each entry of that tally.
+	Noise() Noise
+	// Read turns the tally of one or more answers into bins: one for each
+	// bucket, and then one for "no value" if there is room.
+	Read(bins []Bin, ones []int64, answers int64)
 
 	sealed() // only this package adds kinds
 }
@@ -28,6 +46,19 @@ func New(params mechanism.Params, buckets, maxBuckets int) (Scheme, error) {
 	}
 	return Local{randomizer}, nil
 }
+
+// Choice is the schemes with the least noise under a query's budget.
+type Choice struct {
+	// At returns the one for a plan whose highest sampling rate is s.
+	At func(s float64) (Scheme, error)
+	// RateLimit is the sampling rate at which no budget is left for an answer. It is 0 if At ignores s.
+	RateLimit float64
+	// MeanShareSize is the bytes of an answer divided by its shares, without their IDs.
+	MeanShareSize float64
+}
+
+// Choose returns the Choice for a checked query.
+func Choose(q *query.Query) (Choice, error) { return chooseLocal(q) }
 
 // Unit is a measure of privacy loss that adds up over answers. Each has its own ledger and caps.
 type Unit string

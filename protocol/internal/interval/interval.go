@@ -9,11 +9,14 @@ import (
 )
 
 // Noise is the variance that randomizing adds to one answer's estimate of a
-// share of true 1s. A true 1 is reported as 1 with probability a, and a true 0
+// fraction of true 1s. A true 1 is reported as 1 with probability a, and a true 0
 // with probability b.
-func Noise(a, b, share float64) float64 {
-	return (share*a*(1-a) + (1-share)*b*(1-b)) / ((a - b) * (a - b))
+func Noise(a, b, fraction float64) float64 {
+	return (fraction*a*(1-a) + (1-fraction)*b*(1-b)) / ((a - b) * (a - b))
 }
+
+// Clip returns the nearest fraction in [0, 1].
+func Clip(fraction float64) float64 { return min(max(fraction, 0), 1) }
 
 // Spread is the sum of (truth − theta)² over some devices, of which ones have a
 // true 1. Sampling adds 1−s of it to the variance of a fraction theta.
@@ -73,7 +76,9 @@ func Quantile(confidence, freedom float64) float64 {
 func QuickQuantile(confidence, freedom float64) float64 {
 	z := distuv.UnitNormal.Quantile(upper(confidence))
 	zz := z * z
-	g1, g2, g3 := (zz+1)/4, ((5*zz+16)*zz+3)/96, (((3*zz+19)*zz+17)*zz-15)/384
+	g1 := (zz + 1) / 4
+	g2 := ((5*zz+16)*zz + 3) / 96
+	g3 := (((3*zz+19)*zz+17)*zz - 15) / 384
 	return z * (1 + (g1+(g2+g3/freedom)/freedom)/freedom)
 }
 
