@@ -5,6 +5,7 @@ import (
 	"os"
 	"path"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -34,10 +35,32 @@ func TestDocsNameTestsAndPagesThatExist(t *testing.T) {
 				t.Errorf("%s names %s, which does not exist", name, test)
 			}
 		}
-		for _, link := range regexp.MustCompile(`\]\(([^):#]+)[)#]`).FindAllStringSubmatch(text, -1) {
-			if _, err := fs.Stat(project, path.Join(path.Dir(name), link[1])); err != nil {
-				t.Errorf("%s links to %s, which does not exist", name, link[1])
+		for _, link := range regexp.MustCompile(`\]\(([^):#]*)(?:#([^)]*))?\)`).FindAllStringSubmatch(text, -1) {
+			target, anchor := name, link[2]
+			if link[1] != "" {
+				target = path.Join(path.Dir(name), link[1])
+			}
+			if _, err := fs.Stat(project, target); err != nil {
+				t.Errorf("%s links to %s, which does not exist", name, target)
+			} else if anchor != "" && !slices.Contains(headingAnchors(pages[target]), anchor) {
+				t.Errorf("%s links to #%s, which is no heading of %s", name, anchor, target)
 			}
 		}
 	}
+}
+
+var (
+	fencedCode  = regexp.MustCompile("(?ms)^```.*?^```")
+	pageHeading = regexp.MustCompile(`(?m)^#+ (.*)`)
+	notInAnchor = regexp.MustCompile(`[^\pL\pN _-]`)
+)
+
+// headingAnchors returns the anchors that GitHub gives to the headings of a Markdown page.
+func headingAnchors(page string) []string {
+	var anchors []string
+	for _, heading := range pageHeading.FindAllStringSubmatch(fencedCode.ReplaceAllString(page, ""), -1) {
+		words := notInAnchor.ReplaceAllString(strings.ToLower(heading[1]), "")
+		anchors = append(anchors, strings.ReplaceAll(words, " ", "-"))
+	}
+	return anchors
 }
