@@ -1,21 +1,10 @@
 package node
 
 import (
-	"encoding/json"
-	"errors"
-	"fmt"
-	"io/fs"
-	"path/filepath"
-	"slices"
-	"strings"
-
-	"privapprox/node/internal/p2p"
+	"privapprox/node/internal/folder"
 	"privapprox/protocol"
-	"privapprox/protocol/tomlfile"
 	"privapprox/roles/aggregator"
 	"privapprox/roles/client"
-	"privapprox/roles/client/readings"
-	"privapprox/roles/durable"
 	"privapprox/roles/proxy"
 )
 
@@ -29,8 +18,6 @@ const (
 	RoleAggregator Role = "aggregator"
 	RoleAnalyst    Role = "analyst"
 )
-
-const configFile = "config.toml"
 
 // Config is the file config.toml in a state folder.
 type Config struct {
@@ -48,106 +35,40 @@ type Config struct {
 	Aggregator     aggregator.Config `toml:"aggregator"`
 }
 
-// defaultMaxConnections leaves 5,000 clients room for handshakes, and for old
-// connections that have not timed out yet.
-const defaultMaxConnections = 8000
-
 // ReadConfig reads a state folder's config. A relative path in it starts from
 // that folder.
 func ReadConfig(dir string) (*Config, error) {
-	path := filepath.Join(dir, configFile)
-	data, err := durable.ReadSmall(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, protocol.Invalidf(`%s is not a node's state folder; give --dir, or make one with "privapprox init" or "privapprox join"`, dir)
-	}
+	config, err := folder.ReadConfig(dir)
 	if err != nil {
 		return nil, err
 	}
-	config, err := parseConfig(path, data)
-	if err != nil {
-		return nil, err
-	}
-	if !filepath.IsAbs(config.Client.Database) {
-		config.Client.Database = filepath.Join(dir, config.Client.Database)
-	}
-	resolveNATSFiles(dir, &config.Aggregator.NATS)
-	return config, nil
+	return publicConfig(config), nil
 }
 
-func parseConfig(name string, data []byte) (*Config, error) {
-	config := &Config{MaxConnections: defaultMaxConnections, Client: client.Config{Database: "readings.db"}}
-	file, err := tomlfile.Decode(name, data, config)
+// ReadClientConfig is ReadConfig for a folder that must be a client's. Its
+// Client.Database is where a program that embeds the client stores readings.
+func ReadClientConfig(dir string) (*Config, error) {
+	config, err := ReadConfig(dir)
 	if err != nil {
 		return nil, err
 	}
-	listens := config.Role == RoleProxy || config.Role == RoleAggregator
-	switch {
-	case !slices.Contains([]Role{RoleClient, RoleProxy, RoleAggregator, RoleAnalyst}, config.Role):
-		return nil, file.Errorf("role", `role is %q; it must be "client", "proxy", "aggregator" or "analyst", as it was written`, config.Role)
-	case listens && len(config.Listen) == 0:
-		return nil, file.Errorf("listen", `this node needs an address; write listen = ["0.0.0.0:4100"]`)
-	case !listens && len(config.Listen) > 0:
-		return nil, file.Errorf("listen", "the role %s listens on nothing; delete listen", config.Role)
-	case file.Has("aggregator.retention") && config.Aggregator.Retention == 0:
-		return nil, file.Errorf("aggregator.retention", `aggregator.retention is zero; write a duration such as "365d", or delete the line to keep everything`)
-	case config.MaxConnections < 1:
-		return nil, file.Errorf("max_connections", "max_connections must be 1 or more")
-	}
-	if mistake, ok := errors.AsType[*tomlfile.Error](readings.CheckMappings(config.Client.Tables)); ok {
-		return nil, file.Errorf("client.table"+mistake.Key, "%s", mistake.Message)
-	}
-	if _, err := p2p.Parse(config.Listen); err != nil {
-		return nil, file.Errorf("listen", "%v", err)
-	}
-	if err := checkMetricsAddress(config.Metrics); err != nil {
-		return nil, file.Errorf("metrics", "%v", err)
-	}
-	for _, name := range config.MetricsHosts {
-		if name == "" || strings.ContainsAny(name, "/* ") {
-			return nil, file.Errorf("metrics_hosts", `%q is not a host's name; write it like "proxy.example.org"`, name)
-		}
-	}
-	if err := checkNATS(file, config.Role, config.Aggregator.NATS); err != nil {
-		return nil, err
-	}
-	if err := config.Client.CheckLive(file); err != nil {
-		return nil, err
-	}
-	for _, limit := range []struct {
-		key   string
-		value protocol.Size
-	}{{"proxy.max_disk", config.Proxy.MaxDisk}, {"proxy.max_bandwidth", config.Proxy.MaxBandwidth}, {"aggregator.max_run", config.Aggregator.MaxRun}} {
-		if file.Has(limit.key) && limit.value < 1000 {
-			return nil, file.Errorf(limit.key, `%s is too small to work with; write "1kB" or more, or delete the line for the default`, limit.key)
-		}
+	if config.Role != RoleClient {
+		return nil, protocol.Invalidf("%s is the folder of the role %s, which has no devices; give a client's folder as --dir",
+			dir, config.Role)
 	}
 	return config, nil
 }
 
-// writeConfig writes a new folder's config, with the other settings as comments.
-func writeConfig(dir string, config Config) error {
-	// A JSON string, or list of strings, is a TOML one.
-	listen, _ := json.Marshal(config.Listen)
-	database, _ := json.Marshal(config.Client.Database)
-	text := fmt.Appendf(nil, "# This node's settings. A change holds from its next start.\nversion = 1\nrole = %q\n", config.Role)
-	if len(config.Listen) > 0 {
-		text = fmt.Appendf(text, "listen = %s\n# max_connections = %d\n", listen, defaultMaxConnections)
+func publicConfig(c *folder.Config) *Config {
+	return &Config{
+		Role: Role(c.Role), Listen: c.Listen, Metrics: c.Metrics, MetricsHosts: c.MetricsHosts,
+		MaxConnections: c.MaxConnections, Client: c.Client, Proxy: c.Proxy, Aggregator: c.Aggregator,
 	}
-	if config.Role != RoleAnalyst {
-		text = append(text, "# metrics = \"127.0.0.1:9464\"\n"...)
+}
+
+func (c *Config) internal() folder.Config {
+	return folder.Config{
+		Role: folder.Role(c.Role), Listen: c.Listen, Metrics: c.Metrics, MetricsHosts: c.MetricsHosts,
+		MaxConnections: c.MaxConnections, Client: c.Client, Proxy: c.Proxy, Aggregator: c.Aggregator,
 	}
-	switch config.Role {
-	case RoleClient:
-		text = fmt.Appendf(text, "\n[client]\ndatabase = %s\n# labels = { heating = \"heat-pump\" }\n", database)
-		text = append(text, "# retention = \"30d\" # in the tables of live sources\n\n# [[client.mqtt]]\n# broker = \"mqtt://127.0.0.1:1883\"\n"+
-			"# topics = [\"meters/+/kwh\"]\n# device_level = 2\n\n# [client.http]\n# listen = \"127.0.0.1:8186\"\n"...)
-	case RoleProxy:
-		text = append(text, "\n[proxy]\n# max_disk = \"1GiB\"\n# max_bandwidth = \"10MB\" # a second, each way\n"...)
-	case RoleAggregator:
-		text = append(text, "\n[aggregator]\n# close_timeout = \"30s\"\n# wait_limit = \"1d\"\n# retention = \"365d\" # the default keeps everything\n"...)
-		if url := config.Aggregator.NATS.URL; url != "" {
-			text = append(text, natsSection(url)...)
-		}
-	}
-	return durable.Create(filepath.Join(dir, configFile), text)
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"path/filepath"
 
+	"privapprox/node/internal/folder"
 	"privapprox/node/internal/p2p"
 	"privapprox/protocol/fleet"
 	"privapprox/roles"
@@ -32,23 +33,22 @@ func Init(dir string, o InitOptions, options Options) error {
 	if err != nil {
 		return err
 	}
-	if err := checkNATSURL(o.NATS); err != nil {
+	if err := folder.CheckNATSURL(o.NATS); err != nil {
 		return err
 	}
-	config := Config{Role: RoleAggregator, Listen: o.Listen}
+	config := folder.Config{Role: folder.Aggregator, Listen: o.Listen}
 	config.Aggregator.NATS.URL = o.NATS
-	var keys [3]identity
-	for i := range keys {
-		if keys[i], err = newIdentity(); err != nil {
+	var fleetKey, aggregatorKey, analystKey folder.Identity
+	for _, key := range []*folder.Identity{&fleetKey, &aggregatorKey, &analystKey} {
+		if *key, err = folder.NewIdentity(); err != nil {
 			return err
 		}
 	}
-	owner, aggregator, analyst := keys[0], keys[1], keys[2]
 	policy := client.DefaultPolicy()
-	manifest, err := fleet.SignManifest(owner.key, &fleet.Manifest{
-		Name: o.Name, Version: 1, ValidFrom: options.withDefaults().Clock.Now(),
-		Aggregators: []fleet.Member{{ID: aggregator.id, Addresses: addresses}},
-		Analysts:    []fleet.Member{{ID: analyst.id}},
+	manifest, err := fleet.SignManifest(fleetKey.Key, &fleet.Manifest{
+		Name: o.Name, Version: 1, ValidFrom: options.internal().Clock.Now(),
+		Aggregators: []fleet.Member{{ID: aggregatorKey.ID, Addresses: addresses}},
+		Analysts:    []fleet.Member{{ID: analystKey.ID}},
 		Shares:      cmp.Or(o.Shares, 2),
 		MinBatch:    cmp.Or(o.MinBatch, 30),
 		Policy: fleet.SuggestedPolicy{
@@ -59,13 +59,13 @@ func Init(dir string, o InitOptions, options Options) error {
 	if err != nil {
 		return err
 	}
-	return createFolder(dir, func() error {
+	return folder.Create(dir, func() error {
 		_, err := roles.CreateDirectory(dir, manifest)
 		return errors.Join(err,
-			owner.write(filepath.Join(dir, fleetKeyFile)),
-			aggregator.write(filepath.Join(dir, nodeKeyFile)),
-			analyst.write(filepath.Join(dir, analystKeyFile)),
-			createRegister(dir),
-			writeConfig(dir, config))
+			fleetKey.Write(filepath.Join(dir, folder.FleetKeyFile)),
+			aggregatorKey.Write(filepath.Join(dir, folder.NodeKeyFile)),
+			analystKey.Write(filepath.Join(dir, folder.AnalystKeyFile)),
+			folder.CreateRegister(dir),
+			folder.WriteConfig(dir, config))
 	})
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"privapprox/node/internal/folder"
 	"privapprox/node/internal/p2p"
 	"privapprox/node/internal/token"
 	"privapprox/protocol"
@@ -16,8 +17,6 @@ import (
 	"privapprox/roles/client"
 	"privapprox/roles/durable"
 )
-
-const requestFile = "request.txt"
 
 // JoinOptions complete an invite.
 type JoinOptions struct {
@@ -56,7 +55,8 @@ func Join(dir, invite string, o JoinOptions) (*Joined, error) {
 	role := Role(i.Role)
 	switch {
 	case role == RoleAggregator && o.NATS == "":
-		return nil, protocol.Invalidf("aggregators share their state through NATS; give --nats URL, the cluster that the fleet's others use")
+		return nil, protocol.Invalidf("aggregators share their state through NATS; " +
+			"give --nats URL, the cluster that the fleet's others use")
 	case role != RoleAggregator && o.NATS != "":
 		return nil, protocol.Invalidf("this invite is for the role %s, which does not use NATS; leave out --nats", role)
 	case role != RoleProxy && role != RoleAggregator && len(o.Listen)+len(o.Announce) > 0:
@@ -78,39 +78,42 @@ func joinAsClient(dir string, invite *token.Invite, history *fleet.History, o Jo
 	if err != nil || len(invite.Key) != ed25519.SeedSize {
 		return nil, protocol.Invalidf("the invite is unusable: %w", cmp.Or(err, errors.New("it has no key")))
 	}
-	self, err := identityOf(ed25519.NewKeyFromSeed(invite.Key))
-	if err != nil || self.id != certificate.Client {
+	self, err := folder.IdentityOf(ed25519.NewKeyFromSeed(invite.Key))
+	if err != nil || self.ID != certificate.Client {
 		return nil, protocol.Invalidf("the invite is unusable: its key does not match its certificate")
 	}
-	config := Config{Role: RoleClient, Client: client.Config{Database: "readings.db"}}
+	config := folder.Config{Role: folder.Client, Client: client.Config{Database: "readings.db"}}
 	if o.Database != "" {
 		if config.Client.Database, err = filepath.Abs(o.Database); err != nil {
 			return nil, err
 		}
 	}
-	policy, suggested := client.DefaultPolicy(), history.Latest().Policy
-	policy.MaxEpsilonPerAnswer, policy.MaxEpsilonPerDay = suggested.MaxEpsilonPerAnswer, suggested.MaxEpsilonPerDay
-	return &Joined{Role: RoleClient, ID: self.id, Fleet: history.Latest().Name}, createFolder(dir, func() error {
+	policy := client.DefaultPolicy()
+	policy.MaxEpsilonPerAnswer = history.Latest().Policy.MaxEpsilonPerAnswer
+	policy.MaxEpsilonPerDay = history.Latest().Policy.MaxEpsilonPerDay
+	return &Joined{Role: RoleClient, ID: self.ID, Fleet: history.Latest().Name}, folder.Create(dir, func() error {
 		_, err := roles.CreateDirectory(dir, invite.Manifest)
-		return errors.Join(err, self.write(filepath.Join(dir, nodeKeyFile)), client.Init(dir, invite.Certificate, policy), writeConfig(dir, config))
+		return errors.Join(err, self.Write(filepath.Join(dir, folder.NodeKeyFile)),
+			client.Init(dir, invite.Certificate, policy), folder.WriteConfig(dir, config))
 	})
 }
 
 func joinByRequest(dir string, invite *token.Invite, history *fleet.History, o JoinOptions) (*Joined, error) {
-	self, err := newIdentity()
+	self, err := folder.NewIdentity()
 	if err != nil {
 		return nil, err
 	}
-	joined := &Joined{Role: Role(invite.Role), ID: self.id, Fleet: history.Latest().Name}
+	joined := &Joined{Role: Role(invite.Role), ID: self.ID, Fleet: history.Latest().Name}
 	request := token.Request{Fleet: history.Fleet(), Role: invite.Role, Operator: o.Operator}
-	if err := checkNATSURL(o.NATS); err != nil {
+	if err := folder.CheckNATSURL(o.NATS); err != nil {
 		return nil, err
 	}
-	config := Config{Role: joined.Role, Listen: o.Listen}
+	config := folder.Config{Role: folder.Role(joined.Role), Listen: o.Listen}
 	config.Aggregator.NATS.URL = o.NATS
 	if joined.Role != RoleAnalyst {
 		if joined.Role == RoleProxy && o.Operator == "" {
-			return nil, protocol.Invalidf("a proxy names who runs it, since an answer's shares go to different people; give --operator NAME")
+			return nil, protocol.Invalidf("a proxy names who runs it, since an answer's shares go to different people; " +
+				"give --operator NAME")
 		}
 		if request.Addresses, err = p2p.Announced(o.Listen, o.Announce); err != nil {
 			return nil, err
@@ -118,18 +121,18 @@ func joinByRequest(dir string, invite *token.Invite, history *fleet.History, o J
 	}
 	// The owner would refuse a bad name only after the key has been made.
 	trial := *history.Latest()
-	trial.Analysts = []fleet.Member{{ID: self.id, Operator: o.Operator}}
+	trial.Analysts = []fleet.Member{{ID: self.ID, Operator: o.Operator}}
 	if err := trial.Check(); err != nil {
 		return nil, err
 	}
 	joined.Addresses = request.Addresses
-	if joined.Request, err = request.Encode(self.key); err != nil {
+	if joined.Request, err = request.Encode(self.Key); err != nil {
 		return nil, err
 	}
-	return joined, createFolder(dir, func() error {
+	return joined, folder.Create(dir, func() error {
 		_, err := roles.CreateDirectory(dir, invite.Manifest)
-		return errors.Join(err, self.write(filepath.Join(dir, joined.Role.keyFile())),
-			durable.Create(filepath.Join(dir, requestFile), []byte(joined.Request+"\n")),
-			writeConfig(dir, config))
+		return errors.Join(err, self.Write(filepath.Join(dir, config.Role.KeyFile())),
+			durable.Create(filepath.Join(dir, folder.RequestFile), []byte(joined.Request+"\n")),
+			folder.WriteConfig(dir, config))
 	})
 }

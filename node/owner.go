@@ -1,60 +1,33 @@
 package node
 
 import (
-	"cmp"
-	"errors"
-	"io/fs"
-	"path/filepath"
+	"context"
+	"time"
 
-	"privapprox/node/internal/token"
-	"privapprox/protocol"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"privapprox/node/internal/folder"
+	"privapprox/node/internal/owner"
 	"privapprox/protocol/fleet"
-	"privapprox/roles"
-	"privapprox/roles/register"
 )
 
 // Owner changes a fleet with its fleet key. It works beside a running node.
-type Owner struct {
-	dir       string
-	remote    bool
-	options   Options
-	key       identity
-	directory *roles.Directory
-	register  *register.Register
-}
+type Owner struct{ inner *owner.Owner }
 
 // OpenOwner opens the state folder that holds a fleet's key.
 func OpenOwner(dir string, options Options) (*Owner, error) {
-	config, err := ReadConfig(dir)
+	inner, err := owner.Open(dir, options.internal())
 	if err != nil {
 		return nil, err
 	}
-	o := &Owner{dir: dir, remote: config.Role != RoleAggregator, options: options.withDefaults()}
-	keyFile := cmp.Or(options.FleetKey, filepath.Join(dir, fleetKeyFile))
-	if o.key, err = readIdentity(keyFile); errors.Is(err, fs.ErrNotExist) {
-		return nil, protocol.Invalidf("there is no %s; only the fleet's owner can do this, in the folder that has the key or with --fleet-key", keyFile)
-	} else if err != nil {
-		return nil, err
-	}
-	if o.directory, err = roles.OpenDirectory(dir); err != nil {
-		return nil, err
-	}
-	if o.directory.History().Fleet() != o.key.id {
-		return nil, protocol.Invalidf("%s is not the key of the fleet in %s", keyFile, dir)
-	}
-	if !o.remote {
-		if err := checkNothingLost(dir, o.directory.History(), true); err != nil {
-			return nil, err
-		}
-	}
-	if o.register, err = register.Open(dir); err != nil {
-		return nil, err
-	}
-	return o, nil
+	return &Owner{inner}, nil
 }
 
 // Close releases the owner's files.
-func (o *Owner) Close() error { return o.register.Close() }
+func (o *Owner) Close() error { return o.inner.Close() }
+
+// Manifest returns the newest manifest, which the caller must not change.
+func (o *Owner) Manifest() *fleet.Manifest { return o.inner.Manifest() }
 
 // InviteOptions describe an invite.
 type InviteOptions struct {
@@ -68,49 +41,82 @@ type InviteOptions struct {
 // Invite returns one line with which a node joins. A client's invite is a
 // secret, and is for one machine.
 func (o *Owner) Invite(options InviteOptions) (string, error) {
-	if err := o.directory.Reload(); err != nil {
-		return "", err
-	}
-	history := o.directory.History()
-	invite := token.Invite{Role: string(options.Role), Manifest: history.After(history.Latest().Version - 1)[0]}
-	switch {
-	case options.Role == RoleClient:
-		if err := o.certify(&invite, cmp.Or(options.Devices, 1), options.Cell); err != nil {
-			return "", err
-		}
-	case options.Role != RoleProxy && options.Role != RoleAggregator && options.Role != RoleAnalyst:
-		return "", protocol.Invalidf("there is no invite for the role %q; use client, proxy, analyst or aggregator", options.Role)
-	case options.Devices != 0 || options.Cell != "":
-		return "", protocol.Invalidf("only a client's invite has devices and a cell; leave out --devices and --cell")
-	}
-	return invite.Encode()
+	return o.inner.Invite(folder.Role(options.Role), options.Devices, options.Cell)
 }
 
-func (o *Owner) certify(invite *token.Invite, devices int, cell string) error {
-	if devices < 1 || devices > fleet.MaxSlots {
-		return protocol.Invalidf("a client has 1 to %d devices, not %d; spread more over several gateways", fleet.MaxSlots, devices)
-	}
-	if err := o.checkCaughtUp(); err != nil {
-		return err
-	}
-	cell, err := o.cellForClient(cell)
+// Add lists the proxy, analyst or aggregator that made a request. A proxy serves the
+// epochs that start from now on. Adding a member twice changes nothing.
+func (o *Owner) Add(request string) (Role, fleet.Member, error) { return o.AddTo("", request) }
+
+// AddTo is Add that puts a proxy in a cell, which it makes if it is new. A
+// fleet of one cell needs no name.
+func (o *Owner) AddTo(cell, request string) (Role, fleet.Member, error) {
+	role, member, err := o.inner.AddTo(cell, request)
+	return Role(role), member, err
+}
+
+// Revoke shuts a member out, at once and for good. A member is named by its
+// peer ID, by the start or the end of that, or by its operator.
+func (o *Owner) Revoke(name string) (Role, peer.ID, error) {
+	role, id, err := o.inner.Revoke(name)
+	return Role(role), id, err
+}
+
+// Remove retires a proxy. It still serves the epochs that have started.
+func (o *Owner) Remove(name string) (peer.ID, error) { return o.inner.Remove(name) }
+
+// Move changes the addresses of a proxy or an aggregator.
+func (o *Owner) Move(name string, addresses []string) error { return o.inner.Move(name, addresses) }
+
+// Rules are the settings of a fleet. Set leaves those that are zero as they are.
+type Rules struct {
+	Shares, MinBatch int
+	Policy           fleet.SuggestedPolicy
+}
+
+// Set changes a fleet's rules, for the epochs that start from now on.
+func (o *Owner) Set(r Rules) error { return o.inner.Set(r.Shares, r.MinBatch, r.Policy) }
+
+// Renew extends the certificates that are near their end or past it, or all of
+// them, and returns how many. Clients get theirs from the proxies.
+func (o *Owner) Renew(all bool) (renewed int, err error) { return o.inner.Renew(all) }
+
+// Remote reports whether the fleet key is away from the aggregator's folder, so
+// that changes reach the fleet only through Sync.
+func (o *Owner) Remote() bool { return o.inner.Remote() }
+
+// Sync exchanges manifests and certificates with the aggregator, as the
+// folder's analyst.
+func (o *Owner) Sync(ctx context.Context) error { return o.inner.Sync(ctx) }
+
+// Fleet is what one state folder knows of its fleet.
+type Fleet struct {
+	ID       peer.ID         `json:"fleet"`
+	Manifest *fleet.Manifest `json:"manifest"`
+	// Members has clients only where the fleet key is, and at the aggregator.
+	Members []Member `json:"members"`
+}
+
+// Member is a node of a fleet.
+type Member struct {
+	// Role is empty for a revoked peer that was not a client.
+	Role Role `json:"role"`
+	fleet.Member
+	// Slots and Expires are from a client's certificate.
+	Slots   int64     `json:"slots,omitempty"`
+	Expires time.Time `json:"expires,omitzero"`
+	Revoked bool      `json:"revoked"`
+}
+
+// ReadFleet describes the fleet of any state folder.
+func ReadFleet(dir string) (*Fleet, error) {
+	history, members, err := owner.ReadFleet(dir)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	client, err := newIdentity()
-	if err != nil {
-		return err
+	f := &Fleet{ID: history.Fleet(), Manifest: history.Latest()}
+	for _, m := range members {
+		f.Members = append(f.Members, Member{Role(m.Role), m.Member, m.Slots, m.Expires, m.Revoked})
 	}
-	now := o.options.Clock.Now()
-	certificate := &fleet.Certificate{Client: client.id, Cell: cell, Slots: uint32(devices), ValidFrom: now, Expires: now.Add(certificateLife)}
-	invite.Key = client.private.Seed()
-	invite.Certificate, err = o.register.Issue(certificate, o.signCertificate)
-	return err
+	return f, nil
 }
-
-func (o *Owner) signCertificate(c *fleet.Certificate) (protocol.Signed, error) {
-	return fleet.SignCertificate(o.key.key, c)
-}
-
-// Manifest returns the newest manifest, which the caller must not change.
-func (o *Owner) Manifest() *fleet.Manifest { return o.directory.History().Latest() }

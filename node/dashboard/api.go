@@ -102,15 +102,19 @@ func (a *api) overview(ctx context.Context) overview {
 	if err == nil {
 		next.Fleet, err = a.Analyst.Fleet(limited)
 	}
-	if next.Connected = err == nil; err != nil {
-		next.Problem, next.Fleet, next.Queries = err.Error(), a.last.Fleet, append(next.Queries, a.last.Queries...)
+	next.Connected = err == nil
+	if err != nil {
+		next.Problem = err.Error()
+		next.Fleet = a.last.Fleet
+		next.Queries = append(next.Queries, a.last.Queries...)
 	} else {
 		for i := range queries {
 			next.Queries = append(next.Queries, a.listed(&queries[i]))
 		}
 	}
-	if ctx.Err() == nil { // one browser leaving is no news for the others
-		a.last, a.fetchedAt = next, time.Now()
+	if ctx.Err() == nil { // a cancelled request's error is not kept for other browsers
+		a.last = next
+		a.fetchedAt = time.Now()
 	}
 	return next
 }

@@ -99,7 +99,8 @@ func tomlValue(raw json.RawMessage, isBuckets bool) string {
 		items := make([]string, len(list))
 		for i, item := range list {
 			// A list inside a list fits no key, and is not followed down.
-			if items[i] = "[]"; !bytes.HasPrefix(item, []byte("[")) {
+			items[i] = "[]"
+			if !bytes.HasPrefix(item, []byte("[")) {
 				items[i] = tomlValue(item, isBuckets)
 			}
 		}

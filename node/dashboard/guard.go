@@ -25,7 +25,8 @@ func (s *Server) guard(next http.Handler) http.Handler {
 	sameOrigin := http.NewCrossOriginProtection()
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		for name, value := range map[string]string{
-			"Content-Security-Policy": contentPolicy, "X-Content-Type-Options": "nosniff", "Referrer-Policy": "same-origin", "Cache-Control": "no-store",
+			"Content-Security-Policy": contentPolicy, "X-Content-Type-Options": "nosniff",
+			"Referrer-Policy": "same-origin", "Cache-Control": "no-store",
 		} {
 			w.Header().Set(name, value)
 		}
@@ -34,10 +35,13 @@ func (s *Server) guard(next http.Handler) http.Handler {
 		case !s.knowsHost(r):
 			refuse(w, http.StatusForbidden, "the Host header names another site; open the dashboard by the address that it printed")
 		case s.token == "" && forwarded(r):
-			refuse(w, http.StatusForbidden, "this request came through a reverse proxy, so the dashboard needs a token; start it with PRIVAPPROX_TOKEN set")
+			refuse(w, http.StatusForbidden,
+				"this request came through a reverse proxy, so the dashboard needs a token; start it with PRIVAPPROX_TOKEN set")
 		case s.token != "" && r.Method == http.MethodGet && r.URL.Path == "/" && equal(r.URL.Query().Get("token"), s.token):
 			// The redirect takes the token out of the address bar.
-			http.SetCookie(w, &http.Cookie{Name: s.cookieName(), Value: s.cookieValue(), Path: "/", HttpOnly: true, SameSite: http.SameSiteLaxMode})
+			http.SetCookie(w, &http.Cookie{
+				Name: s.cookieName(), Value: s.cookieValue(), Path: "/", HttpOnly: true, SameSite: http.SameSiteLaxMode,
+			})
 			http.Redirect(w, r, "/", http.StatusSeeOther)
 		case s.token != "" && !s.hasToken(r):
 			w.Header().Set("WWW-Authenticate", "Bearer")
@@ -78,7 +82,7 @@ func (s *Server) hasToken(r *http.Request) bool {
 	return equal(r.Header.Get("Authorization"), "Bearer "+s.token)
 }
 
-// cookieName has the port in it, since browsers share cookies between ports.
+// cookieName has the port in it, since browsers send a host's cookies to all its ports.
 func (s *Server) cookieName() string {
 	return fmt.Sprint("privapprox-", s.listener.Addr().(*net.TCPAddr).Port)
 }

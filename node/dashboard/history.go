@@ -16,7 +16,8 @@ import (
 const maxPoints = 5000
 
 func historyRequest(r *http.Request, status *wire.QueryStatus) (h wire.History, err error) {
-	values, q := r.URL.Query(), status.Query
+	values := r.URL.Query()
+	q := status.Query
 	for name, into := range map[string]*time.Time{"from": &h.From, "to": &h.To} {
 		if text := values.Get(name); text != "" {
 			if *into, err = time.Parse(time.RFC3339, text); err != nil {
@@ -60,13 +61,17 @@ func (a *api) history(w http.ResponseWriter, r *http.Request) error {
 	out := &download{w: w, r: r, name: status.Name + ".json", contentType: "application/json", head: `{"windows":[`}
 	asCSV := r.URL.Query().Get("format") == "csv"
 	if asCSV {
-		out.name, out.contentType, out.head = status.Name+".csv", "text/csv; charset=utf-8", analyst.CSVHeader(status.Query)
+		out.name = status.Name + ".csv"
+		out.contentType = "text/csv; charset=utf-8"
+		out.head = analyst.CSVHeader(status.Query)
 	} else if format := r.URL.Query().Get("format"); format != "" && format != "json" {
 		return protocol.Invalidf("format must be json or csv")
 	}
 
-	notes, separator := []string{}, ""
-	for window, err := range a.Analyst.ExplainedHistory(r.Context(), status.ID.String(), h, func(note string) { notes = append(notes, note) }) {
+	notes := []string{}
+	addNote := func(note string) { notes = append(notes, note) }
+	separator := ""
+	for window, err := range a.Analyst.ExplainedHistory(r.Context(), status.ID.String(), h, addNote) {
 		if err == nil {
 			err = a.annotate(r.Context(), window)
 		}
@@ -104,7 +109,8 @@ type download struct {
 
 func (d *download) write(text string) {
 	if !d.begun {
-		d.begun, text = true, d.head+text
+		d.begun = true
+		text = d.head + text
 		d.w.Header().Set("Content-Type", d.contentType)
 		if d.r.URL.Query().Has("download") {
 			d.w.Header().Set("Content-Disposition", mime.FormatMediaType("attachment", map[string]string{"filename": d.name}))

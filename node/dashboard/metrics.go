@@ -35,7 +35,8 @@ func (a *api) metrics(w http.ResponseWriter, r *http.Request) {
 			continue
 		}
 		window, err := a.latestWindow(r.Context(), q.QueryStatus)
-		if up = up && err == nil; window != nil {
+		up = up && err == nil
+		if window != nil {
 			setWindow(set, window)
 		}
 	}
@@ -52,12 +53,14 @@ func flag(is bool) float64 {
 
 // latestWindow returns nil before the first.
 func (a *api) latestWindow(ctx context.Context, status *wire.QueryStatus) (*estimate.Window, error) {
-	q, slide := status.Query, query.Epoch(status.Query.SlideEpochs())
+	q := status.Query
+	slide := query.Epoch(q.SlideEpochs())
 	until := status.NextEpoch - (status.NextEpoch%slide+slide)%slide
 	if until <= status.Plan.First {
 		return nil, nil
 	}
-	for window, err := range a.Analyst.History(ctx, status.ID.String(), wire.History{From: q.Start(until).Add(-q.Window.Std()), To: q.Start(until)}) {
+	last := wire.History{From: q.Start(until).Add(-q.Window.Std()), To: q.Start(until)}
+	for window, err := range a.Analyst.History(ctx, status.ID.String(), last) {
 		return window, err
 	}
 	return nil, nil

@@ -8,7 +8,6 @@ import (
 	"regexp"
 	"slices"
 
-	"privapprox/protocol/estimate"
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
@@ -70,7 +69,8 @@ func (d draft) forecast(status *wire.FleetStatus) forecast {
 		f.Errors = append(f.Errors, fieldError{mistake.Key, mistake.Message})
 		return f
 	}
-	f.File, f.Devices = file, cmp.Or(d.Devices, float64(q.Population), status.Devices)
+	f.File = file
+	f.Devices = cmp.Or(d.Devices, float64(q.Population), status.Devices)
 	fleet := plan.Fleet{Devices: []float64{f.Devices}, Shares: status.Shares, Proxies: len(status.Proxies), MinBatch: status.MinBatch}
 	if d.Devices == 0 {
 		fleet.Clients = status.Clients
@@ -86,18 +86,19 @@ func (d draft) forecast(status *wire.FleetStatus) forecast {
 		return f
 	}
 	s := slices.Max(p.S).Float()
-	epsilon := estimate.PrivacyOf(q, p.Randomizer, s, 0).Epsilon
+	epsilon := publishedCost(q, p.Scheme, s)
 	f.Expected = &expected{p.Mechanism.Kind, s, epsilon, p.Answers, p.Bytes, p.FractionError, plan.DailyEpsilon(q, epsilon, s), p.Limit}
 	if f.Devices > 0 {
 		f.Warnings = append(f.Warnings, p.Warnings(q)...)
 	}
-	if limit := status.Policy.MaxEpsilonPerAnswer; limit > 0 && p.Randomizer.Epsilon() > limit {
+	if limit := status.Policy.MaxEpsilonPerAnswer; limit > 0 && p.Scheme.Cost().Amount > limit {
 		f.Warnings = append(f.Warnings, fmt.Sprintf("Devices with the fleet's suggested policy refuse an ε over %g.", limit))
 	}
-	daily := plan.DailyEpsilon(q, p.Randomizer.Epsilon(), s)
+	daily := plan.DailyEpsilon(q, p.Scheme.Cost().Amount, s)
 	if limit := status.Policy.MaxEpsilonPerDay; limit > 0 && daily+status.EpsilonPerDay > limit {
-		f.Warnings = append(f.Warnings, fmt.Sprintf("With the running queries this needs ε = %.4g a day, over the fleet's %g, so it will be refused.",
-			daily+status.EpsilonPerDay, limit))
+		f.Warnings = append(f.Warnings,
+			fmt.Sprintf("With the running queries this needs ε = %.4g a day, over the fleet's %g, so it will be refused.",
+				daily+status.EpsilonPerDay, limit))
 	}
 	return f
 }
@@ -112,7 +113,9 @@ func curve(q *query.Query, fleet plan.Fleet) []curvePoint {
 	points := []curvePoint{}
 	for _, epsilon := range slices.Compact(epsilons) {
 		varied := *q
-		varied.Parameters, varied.Budget.Error, varied.Budget.Epsilon = nil, 0, epsilon
+		varied.Parameters = nil
+		varied.Budget.Error = 0
+		varied.Budget.Epsilon = epsilon
 		if p, err := plan.Propose(&varied, fleet); err == nil {
 			points = append(points, curvePoint{epsilon, p.FractionError})
 		}

@@ -1,5 +1,6 @@
 // Package dashboard serves an analyst's queries and results to a browser, and
 // as JSON and Prometheus gauges. Whoever can use it acts with the analyst's key.
+// It is meant for programs outside this module.
 package dashboard
 
 import (
@@ -96,9 +97,9 @@ func (s *Server) Serve(options Options) {
 		routes.Handle(pattern, handler)
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	guarded := s.guard(routes)
-	s.stop, s.http = stop, &http.Server{
-		Handler: guarded, BaseContext: func(net.Listener) context.Context { return ctx },
+	s.stop = stop
+	s.http = &http.Server{
+		Handler: s.guard(routes), BaseContext: func(net.Listener) context.Context { return ctx },
 		ReadHeaderTimeout: 10 * time.Second, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 32 << 10,
 		// A connection is new on the accepting goroutine, so it is counted before Close waits.
 		ConnState: func(_ net.Conn, state http.ConnState) {

@@ -57,13 +57,15 @@ func TestGuard(t *testing.T) {
 			name, value, _ := strings.Cut(header, ": ")
 			request.Header.Set(name, value)
 		}
-		if guarded.ServeHTTP(response, request); response.Code != c.want {
+		guarded.ServeHTTP(response, request)
+		if response.Code != c.want {
 			t.Errorf("%+v: got %d", c, response.Code)
 		}
 		if cookie := response.Header().Get("Set-Cookie"); cookie != "" {
 			request, response = httptest.NewRequest(http.MethodGet, "http://office.example:1/", nil), httptest.NewRecorder()
 			request.Header.Set("Cookie", strings.Split(cookie, ";")[0])
-			if guarded.ServeHTTP(response, request); response.Code != http.StatusOK {
+			guarded.ServeHTTP(response, request)
+			if response.Code != http.StatusOK {
 				t.Errorf("the cookie got %d", response.Code)
 			}
 		}

@@ -34,7 +34,8 @@ func Parse(texts []string) ([]multiaddr.Multiaddr, error) {
 		for _, form := range forms {
 			address, err := multiaddr.NewMultiaddr(form)
 			if err != nil || !supported.MatchString(address.String()) {
-				return nil, protocol.Invalidf("%q is not a TCP or QUIC address; write HOST:PORT, /ip4/192.0.2.1/tcp/4100 or /dns/example.org/udp/4100/quic-v1", text)
+				return nil, protocol.Invalidf("%q is not a TCP or QUIC address; "+
+					"write HOST:PORT, /ip4/192.0.2.1/tcp/4100 or /dns/example.org/udp/4100/quic-v1", text)
 			}
 			if !slices.ContainsFunc(addresses, address.Equal) {
 				addresses = append(addresses, address)
@@ -120,9 +121,10 @@ func Local(listen []string) ([]multiaddr.Multiaddr, error) {
 // explainListen goes by the text, since libp2p does not wrap the cause.
 func explainListen(err error) error {
 	for cause, advice := range map[syscall.Errno]string{
-		syscall.EADDRINUSE:    "stop the program that has the port, or change listen in config.toml",
-		syscall.EADDRNOTAVAIL: "this machine does not have that address; behind a NAT, set listen in config.toml to 0.0.0.0 and keep the public address as the one announced",
-		syscall.EACCES:        "ports under 1024 need privileges; use a higher one",
+		syscall.EADDRINUSE: "stop the program that has the port, or change listen in config.toml",
+		syscall.EADDRNOTAVAIL: "this machine does not have that address; " +
+			"behind a NAT, set listen in config.toml to 0.0.0.0 and keep the public address as the one announced",
+		syscall.EACCES: "ports under 1024 need privileges; use a higher one",
 	} {
 		if strings.Contains(err.Error(), cause.Error()) {
 			return fmt.Errorf("%w; %s", cause, advice)

@@ -60,7 +60,9 @@ func StandIn(key crypto.PrivKey, listen []string) (stop func() error, err error)
 	if err != nil {
 		return nil, err
 	}
-	h, err := New(key, Rules{Dials: func() []fleet.Member { return nil }, Admits: func(peer.ID) bool { return false }, MaxConnections: 1000})
+	h, err := New(key, Rules{
+		Dials: func() []fleet.Member { return nil }, Admits: func(peer.ID) bool { return false }, MaxConnections: 1000,
+	})
 	if err != nil {
 		return nil, err
 	}

@@ -71,7 +71,8 @@ func newTCP(upgrader transport.Upgrader, resources network.ResourceManager) (*tc
 // quietUpgrader is the first to see a socket after the transport has set it up.
 type quietUpgrader struct{ transport.Upgrader }
 
-func (u quietUpgrader) Upgrade(ctx context.Context, t transport.Transport, conn manet.Conn, direction network.Direction, id peer.ID, scope network.ConnManagementScope) (transport.CapableConn, error) {
+func (u quietUpgrader) Upgrade(ctx context.Context, t transport.Transport, conn manet.Conn,
+	direction network.Direction, id peer.ID, scope network.ConnManagementScope) (transport.CapableConn, error) {
 	stopKeepAlives(conn)
 	return u.Upgrader.Upgrade(ctx, t, conn, direction, id, scope)
 }

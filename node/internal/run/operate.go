@@ -1,13 +1,20 @@
-package node
+package run
 
 import (
 	"context"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
 
 	"privapprox/node/internal/control"
+	"privapprox/node/internal/folder"
+	"privapprox/node/internal/owner"
 	"privapprox/protocol/wire"
 	"privapprox/roles/proxy"
 )
@@ -20,7 +27,7 @@ func (n *Node) serveOperator() {
 	}
 	stop, err := control.Serve(n.env.Dir, map[string]control.Handler{
 		"status": control.Returning(func(context.Context) (*Status, error) { return n.Status() }),
-		"peers":  control.Returning(func(ctx context.Context) ([]contact, error) { return contactPeers(ctx, n.env, n.config.Role), nil }),
+		"peers":  control.Returning(func(ctx context.Context) ([]Contact, error) { return ContactPeers(ctx, n.env, n.config.Role), nil }),
 	})
 	if err != nil {
 		// Some file systems have no sockets, which is no reason not to run.
@@ -41,7 +48,8 @@ func (n *Node) summarizer() func() error {
 		if err != nil {
 			return err
 		}
-		now, stored := status.Proxy, wire.Stored.String()
+		now := status.Proxy
+		stored := wire.Stored.String()
 		if before != nil {
 			var refused int64
 			for verdict, count := range now.Shares {
@@ -58,9 +66,7 @@ func (n *Node) summarizer() func() error {
 	}
 }
 
-// Drain prepares for Close: the node takes no new work, and finishes what is
-// under way until ctx ends. A client has nothing to wait for, since its queue
-// is on disk.
+// Drain stops new work, and waits for what is under way until ctx ends. A client's queue is on disk already.
 func (n *Node) Drain(ctx context.Context) {
 	switch {
 	case n.Proxy != nil:
@@ -81,4 +87,41 @@ func hasRequest(conn network.Conn) bool {
 		// An analyst's call that lasts is a watch, which would never finish.
 		return s.Protocol() == wire.RunsProtocol || s.Protocol() == wire.AnalystProtocol && time.Since(s.Stat().Opened) < 2*time.Second
 	})
+}
+
+const renewEvery = 24 * time.Hour
+
+// keepRenewing renews certificates until Close, whenever the aggregator's
+// folder holds the fleet key.
+func (n *Node) keepRenewing(options folder.Options) {
+	ctx, cancel := context.WithCancel(context.Background())
+	alarm := n.env.Clock.Alarm()
+	var running sync.WaitGroup
+	running.Go(func() {
+		defer alarm.Stop()
+		for due := time.Duration(0); ctx.Err() == nil; {
+			if n.env.Clock.Running() >= due {
+				due = n.env.Clock.Running() + renewEvery
+				if renewed, err := renewIfOwner(n.env.Dir, options); err != nil {
+					n.env.Log.Error("cannot renew certificates", "reason", err)
+				} else if renewed > 0 {
+					n.env.Log.Info("renewed certificates", "count", renewed)
+				}
+			}
+			_ = alarm.Wait(ctx, n.env.Clock.Now().Add(due-n.env.Clock.Running()))
+		}
+	})
+	n.undo = append(n.undo, func() error { cancel(); running.Wait(); return nil })
+}
+
+func renewIfOwner(dir string, options folder.Options) (int, error) {
+	if _, err := os.Stat(filepath.Join(dir, folder.FleetKeyFile)); errors.Is(err, fs.ErrNotExist) {
+		return 0, nil
+	}
+	o, err := owner.Open(dir, options)
+	if err != nil {
+		return 0, err
+	}
+	renewed, err := o.Renew(false)
+	return renewed, errors.Join(err, o.Close())
 }

@@ -1,17 +1,19 @@
-package node
+package run
 
 import (
 	"net/http"
 	"net/http/httptest"
 	"testing"
+
+	"privapprox/node/internal/folder"
 )
 
 func TestMetricsAnswerNoForeignHost(t *testing.T) {
-	config, err := parseConfig("config.toml", []byte("role = 'client'\nmetrics = 'meter.lan:9464'\nmetrics_hosts = ['Meter.example.org']"))
+	config, err := folder.ParseConfig("config.toml", []byte("role = 'client'\nmetrics = 'meter.lan:9464'\nmetrics_hosts = ['Meter.example.org']"))
 	if err != nil {
 		t.Fatal(err)
 	}
-	handler := config.guardHost(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
+	handler := guardHost(config, http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
 	for host, answered := range map[string]bool{
 		"127.0.0.1:9464": true, "192.0.2.7": true, "[::1]:9464": true, "[::1]": true, "LOCALHOST:9464": true, "": true,
 		"meter.lan:9464": true, "meter.example.org.:80": true,

@@ -1,4 +1,4 @@
-package node
+package run
 
 import (
 	"errors"
@@ -7,7 +7,6 @@ import (
 	"net/http"
 	"net/netip"
 	"slices"
-	"strconv"
 	"strings"
 	"sync"
 	"time"
@@ -16,23 +15,12 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"privapprox/node/internal/folder"
 	"privapprox/node/internal/metrics"
-	"privapprox/protocol"
 )
 
-func checkMetricsAddress(address string) error {
-	if address == "" {
-		return nil
-	}
-	_, port, _ := net.SplitHostPort(address)
-	if number, err := strconv.ParseUint(port, 10, 16); err != nil || number == 0 {
-		return protocol.Invalidf("the metrics address %q is not HOST:PORT; write it like 127.0.0.1:9464", address)
-	}
-	return nil
-}
-
 func (n *Node) listenForMetrics() (err error) {
-	if err := checkMetricsAddress(n.config.Metrics); err != nil || n.config.Metrics == "" {
+	if err := folder.CheckMetricsAddress(n.config.Metrics); err != nil || n.config.Metrics == "" {
 		return err
 	}
 	if n.metrics, err = net.Listen("tcp", n.config.Metrics); err != nil {
@@ -53,7 +41,7 @@ func hostName(address string) string {
 
 // guardHost defeats DNS rebinding, in which a web page's own name comes to lead
 // here. A browser always sends that name, so an address or no Host is safe.
-func (c *Config) guardHost(next http.Handler) http.Handler {
+func guardHost(c *folder.Config, next http.Handler) http.Handler {
 	known := []string{"", "localhost", hostName(c.Metrics)}
 	for _, name := range c.MetricsHosts {
 		known = append(known, hostName(name))
@@ -61,7 +49,8 @@ func (c *Config) guardHost(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		host := hostName(r.Host)
 		if _, notIP := netip.ParseAddr(host); notIP != nil && !slices.Contains(known, host) {
-			http.Error(w, "the Host header names another machine; use this one's address, or add the name to metrics_hosts in "+configFile,
+			http.Error(w, "the Host header names another machine; "+
+				"use this one's address, or add the name to metrics_hosts in "+folder.ConfigFile,
 				http.StatusForbidden)
 			return
 		}
@@ -79,7 +68,10 @@ func (n *Node) serveMetrics() {
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4}))
 	mux.HandleFunc("GET /healthz", n.serveHealth)
-	server := &http.Server{Handler: n.config.guardHost(mux), ReadTimeout: 10 * time.Second, WriteTimeout: 30 * time.Second, IdleTimeout: 2 * time.Minute}
+	server := &http.Server{
+		Handler: guardHost(n.config, mux), ReadTimeout: 10 * time.Second,
+		WriteTimeout: 30 * time.Second, IdleTimeout: 2 * time.Minute,
+	}
 	var serving sync.WaitGroup
 	serving.Go(func() {
 		if err := server.Serve(n.metrics); !errors.Is(err, http.ErrServerClosed) {

@@ -1,4 +1,4 @@
-package node
+package run
 
 import (
 	"context"
@@ -9,6 +9,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/network"
 
+	"privapprox/node/internal/folder"
 	"privapprox/node/internal/p2p"
 	"privapprox/protocol"
 	"privapprox/protocol/fleet"
@@ -18,11 +19,11 @@ import (
 	"privapprox/roles/durable"
 )
 
-// contactTimeout bounds one of doctor's calls.
-const contactTimeout = 4 * time.Second
+// ContactTimeout bounds one of doctor's calls.
+const ContactTimeout = 4 * time.Second
 
-// contact is the outcome of one catch-up call, made for doctor.
-type contact struct {
+// Contact is the outcome of one catch-up call, made for doctor.
+type Contact struct {
 	Member  fleet.Member `json:"member"`
 	Problem string       `json:"problem,omitempty"`
 	Refusal string       `json:"refusal,omitempty"`
@@ -31,27 +32,28 @@ type contact struct {
 	Bulletin wire.Bulletin `json:"bulletin"`
 }
 
-// contactPeers calls each peer that the role would dial, and no other: none
+// ContactPeers calls each peer that the role would dial, and no other: none
 // while a client is paused, and no proxy that its policy leaves out.
-func contactPeers(ctx context.Context, env roles.Env, role Role) []contact {
+func ContactPeers(ctx context.Context, env roles.Env, role folder.Role) []Contact {
 	manifest := env.Directory.History().Latest()
-	members, request := manifest.Aggregators, &wire.CatchUp{Manifest: manifest.Version}
+	members := manifest.Aggregators
+	request := &wire.CatchUp{Manifest: manifest.Version}
 	switch role {
-	case RoleAggregator:
+	case folder.Aggregator:
 		return nil
-	case RoleClient:
+	case folder.Client:
 		policy, policyErr := client.ReadPolicy(env.Dir)
-		signed, certificate, err := readCertificate(env.Dir, env.Directory.History())
+		signed, certificate, err := ReadCertificate(env.Dir, env.Directory.History())
 		if err != nil || policyErr != nil || client.Paused(env.Dir) {
 			return nil
 		}
-		// The request has no Instance, so no proxy takes this call for a twin.
+		// The request has no Instance, so no proxy takes this call for a second client with the same key.
 		request.Certificate = signed
 		members = slices.DeleteFunc(slices.Clone(manifest.Proxies), func(m fleet.Member) bool {
 			return m.Cell != certificate.Cell || !slices.Contains(policy.Proxies, "*") && !slices.Contains(policy.Proxies, m.ID.String())
 		})
 	}
-	contacts := make([]contact, len(members))
+	contacts := make([]Contact, len(members))
 	var calls sync.WaitGroup
 	for i, member := range members {
 		calls.Go(func() {
@@ -65,8 +67,8 @@ func contactPeers(ctx context.Context, env roles.Env, role Role) []contact {
 	return contacts
 }
 
-func (c *contact) call(ctx context.Context, env roles.Env, request *wire.CatchUp) error {
-	ctx, cancel := context.WithTimeout(ctx, contactTimeout)
+func (c *Contact) call(ctx context.Context, env roles.Env, request *wire.CatchUp) error {
+	ctx, cancel := context.WithTimeout(ctx, ContactTimeout)
 	defer cancel()
 	if _, err := env.Host.Network().DialPeer(network.WithForceDirectDial(ctx, "no back-off"), c.Member.ID); err != nil {
 		return err
@@ -85,15 +87,17 @@ func (c *contact) call(ctx context.Context, env roles.Env, request *wire.CatchUp
 	if err != nil {
 		return err
 	}
-	// Only the difference that the call's own length cannot explain is skew.
-	c.Skew, c.Refusal = max(reply.Now.Sub(env.Clock.Now()), 0)+min(reply.Now.Sub(sent), 0), reply.Refusal
+	// Skew is how far the peer's time lies outside the span of the call.
+	c.Skew = max(reply.Now.Sub(env.Clock.Now()), 0) + min(reply.Now.Sub(sent), 0)
+	c.Refusal = reply.Refusal
 	if reply.Bulletin != nil {
 		c.Bulletin = *reply.Bulletin
 	}
 	return nil
 }
 
-func readCertificate(dir string, history *fleet.History) (protocol.Signed, *fleet.Certificate, error) {
+// ReadCertificate reads and verifies a client's certificate.
+func ReadCertificate(dir string, history *fleet.History) (protocol.Signed, *fleet.Certificate, error) {
 	signed, err := durable.ReadSmall(filepath.Join(dir, "certificate"))
 	if err != nil {
 		return nil, nil, err

@@ -1,4 +1,4 @@
-package node
+package owner
 
 import (
 	"cmp"
@@ -19,7 +19,8 @@ func cellForProxy(m *fleet.Manifest, named string) (string, error) {
 	case len(cells) == 1:
 		return cells[0], nil
 	default:
-		return "", protocol.Invalidf("the fleet has the cells %s; say with --cell which one the proxy joins, or name a new one", strings.Join(cells, ", "))
+		return "", protocol.Invalidf("the fleet has the cells %s; say with --cell which one the proxy joins, or name a new one",
+			strings.Join(cells, ", "))
 	}
 }
 
@@ -33,11 +34,13 @@ func (o *Owner) cellForClient(named string) (string, error) {
 	}
 	if named != "" {
 		if !slices.Contains(cells, named) {
-			return "", protocol.Invalidf(`there is no cell %q; the fleet has %s, and "privapprox fleet add --cell" makes one`, named, strings.Join(cells, ", "))
+			return "", protocol.Invalidf(`there is no cell %q; the fleet has %s, and "privapprox fleet add --cell" makes one`,
+				named, strings.Join(cells, ", "))
 		}
 		return named, nil
 	}
-	if ready := slices.DeleteFunc(slices.Clone(cells), func(cell string) bool { return fleet.Operators(m.Cell(cell)) < m.Shares }); len(ready) > 0 {
+	tooFew := func(cell string) bool { return fleet.Operators(m.Cell(cell)) < m.Shares }
+	if ready := slices.DeleteFunc(slices.Clone(cells), tooFew); len(ready) > 0 {
 		cells = ready
 	}
 	if len(cells) == 1 {
@@ -66,7 +69,8 @@ func (o *Owner) checkStaysReady(before, after *fleet.Manifest) error {
 		case slots[cell] == 0 && (len(cells) > 1 || !wasReady):
 			continue
 		case !wasReady:
-			return protocol.Invalidf("that is the last proxy of cell %q, which has clients; add another with --cell first, or revoke them", cell)
+			return protocol.Invalidf("that is the last proxy of cell %q, which has clients; "+
+				"add another with --cell first, or revoke them", cell)
 		}
 		way := "add a proxy of another operator first"
 		if after.Shares > 2 {

@@ -1,6 +1,8 @@
-package node
+// Package doctor finds what is wrong with a node, and says what to do about it.
+package doctor
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,58 +14,51 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"privapprox/node/internal/control"
+	"privapprox/node/internal/folder"
+	"privapprox/node/internal/run"
 	"privapprox/protocol/fleet"
 	"privapprox/roles"
 )
 
-// Severity grades a Finding.
-type Severity string
-
-// The severities. Under a warning the node still does its job.
+// The severities, as in node.Severity.
 const (
-	Fine    Severity = "ok"
-	Warning Severity = "warning"
-	Problem Severity = "problem"
+	Fine    = "ok"
+	Warning = "warning"
+	Problem = "problem"
 )
 
 // Finding is the outcome of one check.
-type Finding struct {
-	Check    string   `json:"check"`
-	Severity Severity `json:"severity"`
-	Detail   string   `json:"detail"`
-	// Fix says what to do about a warning or a problem.
-	Fix string `json:"fix,omitempty"`
-}
+type Finding struct{ Check, Severity, Detail, Fix string }
 
 // doctor examines one state folder.
 type doctor struct {
 	dir      string
-	options  Options
-	config   *Config
+	options  folder.Options
+	config   *folder.Config
 	self     peer.ID
 	history  *fleet.History
 	running  bool
-	contacts []contact
+	contacts []run.Contact
 	findings []Finding
 }
 
-// Diagnose checks the node of a state folder, whether or not it runs. It
-// dials only addresses in the manifest. What it finds wrong is no error.
-func Diagnose(ctx context.Context, dir string, options Options) ([]Finding, error) {
-	d := &doctor{dir: dir, options: options.withDefaults()}
+// Diagnose checks the node of a state folder. What it finds wrong is no error.
+func Diagnose(ctx context.Context, dir string, options folder.Options) ([]Finding, error) {
+	d := &doctor{dir: dir, options: options}
 	var err error
-	if d.config, err = ReadConfig(dir); err != nil {
-		if _, missing := os.Stat(filepath.Join(dir, configFile)); missing != nil {
+	if d.config, err = folder.ReadConfig(dir); err != nil {
+		if _, missing := os.Stat(filepath.Join(dir, folder.ConfigFile)); missing != nil {
 			return nil, err
 		}
-		d.report(Problem, "config", err.Error(), "correct "+configFile+", then run doctor again for the other checks")
+		d.report(Problem, "config", err.Error(), "correct "+folder.ConfigFile+", then run doctor again for the other checks")
 		return d.findings, nil
 	}
-	d.fine("config", "%s is valid, for the role %s", configFile, d.config.Role)
+	d.fine("config", "%s is valid, for the role %s", folder.ConfigFile, d.config.Role)
 	d.checkKeyModes()
 	d.checkDisk()
-	if err := d.contactPeers(ctx); err != nil {
-		d.report(Problem, "folder", err.Error(), "put that right, from a backup if a file is lost, then run doctor again for the other checks")
+	if err := d.callPeers(ctx); err != nil {
+		d.report(Problem, "folder", err.Error(),
+			"put that right, from a backup if a file is lost, then run doctor again for the other checks")
 		return d.findings, ctx.Err()
 	}
 	if d.history.Revoked(d.self) {
@@ -72,16 +67,16 @@ func Diagnose(ctx context.Context, dir string, options Options) ([]Finding, erro
 	d.checkStart(ctx)
 	d.checkNetwork(ctx)
 	d.checkClock()
-	if d.config.Role == RoleAggregator {
+	if d.config.Role == folder.Aggregator {
 		d.checkCluster(ctx)
 	}
-	if d.config.Role == RoleClient {
+	if d.config.Role == folder.Client {
 		d.checkClient(ctx)
 	}
 	return d.findings, ctx.Err()
 }
 
-func (d *doctor) report(severity Severity, check, detail, fix string) {
+func (d *doctor) report(severity, check, detail, fix string) {
 	d.findings = append(d.findings, Finding{check, severity, detail, fix})
 }
 
@@ -89,10 +84,10 @@ func (d *doctor) fine(check, format string, args ...any) {
 	d.report(Fine, check, fmt.Sprintf(format, args...), "")
 }
 
-// contactPeers has a running node make the calls, so that its key is never in
+// callPeers has a running node make the calls, so that its key is never in
 // use twice at once.
-func (d *doctor) contactPeers(ctx context.Context) error {
-	self, err := readIdentity(filepath.Join(d.dir, d.config.Role.keyFile()))
+func (d *doctor) callPeers(ctx context.Context) error {
+	self, err := folder.ReadIdentity(filepath.Join(d.dir, d.config.Role.KeyFile()))
 	if err != nil {
 		return err
 	}
@@ -100,12 +95,14 @@ func (d *doctor) contactPeers(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	d.self, d.history = self.id, directory.History()
-	d.contacts, err = control.Ask[[]contact](ctx, d.dir, "peers")
-	if d.running = err == nil; errors.Is(err, control.ErrStopped) {
+	d.self = self.ID
+	d.history = directory.History()
+	d.contacts, err = control.Ask[[]run.Contact](ctx, d.dir, "peers")
+	d.running = err == nil
+	if errors.Is(err, control.ErrStopped) {
 		var env roles.Env
-		if env, err = newEnv(d.dir, d.config.Role.keyFile(), d.config, d.options); err == nil {
-			d.contacts = contactPeers(ctx, env, d.config.Role)
+		if env, err = folder.NewEnv(d.dir, d.config.Role.KeyFile(), d.config, d.options); err == nil {
+			d.contacts = run.ContactPeers(ctx, env, d.config.Role)
 			err = env.Host.Close()
 		}
 	}
@@ -123,14 +120,14 @@ func (d *doctor) contactPeers(ctx context.Context) error {
 // checkStart rehearses a stopped node's start, and asks a running one about its folder.
 func (d *doctor) checkStart(ctx context.Context) {
 	switch {
-	case d.config.Role == RoleAnalyst:
+	case d.config.Role == folder.Analyst:
 	case d.running:
 		d.checkRunningFolder(ctx)
 	case !ownsFolder(d.dir):
 		// A start makes files, which the node's own user could then not open.
 		d.report(Problem, "start", "not checked, since the folder is another user's", "run doctor, and the node, as the owner of "+d.dir)
 	default:
-		if err := rehearse(d.dir, d.options); err != nil {
+		if err := run.Rehearse(d.dir, d.options); err != nil {
 			d.report(Problem, "start", "run would refuse: "+err.Error(), "put that right, then run doctor again")
 		} else {
 			d.fine("start", "run accepts this folder")
@@ -146,7 +143,7 @@ func ownsFolder(dir string) bool {
 
 func (d *doctor) checkRunningFolder(ctx context.Context) {
 	var problem string
-	switch status, err := ReadStatus(ctx, d.dir); {
+	switch status, err := run.ReadStatus(ctx, d.dir); {
 	case err != nil:
 		problem = err.Error()
 	case status.Client != nil:
@@ -163,13 +160,14 @@ func (d *doctor) checkRunningFolder(ctx context.Context) {
 
 func (d *doctor) checkKeyModes() {
 	before := len(d.findings)
-	for _, name := range []string{nodeKeyFile, analystKeyFile, fleetKeyFile} {
+	for _, name := range []string{folder.NodeKeyFile, folder.AnalystKeyFile, folder.FleetKeyFile} {
 		path := filepath.Join(d.dir, name)
 		info, err := os.Stat(path)
-		if err != nil && (name == d.config.Role.keyFile() || !errors.Is(err, fs.ErrNotExist)) {
+		if err != nil && (name == d.config.Role.KeyFile() || !errors.Is(err, fs.ErrNotExist)) {
 			d.report(Problem, "keys", err.Error(), "restore it from a backup, or join again in a new folder")
 		} else if err == nil && info.Mode().Perm()&0o077 != 0 {
-			d.report(Problem, "keys", fmt.Sprintf("%s has mode %04o, which opens it to other users", name, info.Mode().Perm()), "chmod 600 "+path)
+			d.report(Problem, "keys",
+				fmt.Sprintf("%s has mode %04o, which opens it to other users", name, info.Mode().Perm()), "chmod 600 "+path)
 		}
 	}
 	if len(d.findings) == before {
@@ -183,21 +181,17 @@ func (d *doctor) checkDisk() {
 		d.report(Warning, "disk", "cannot measure free space: "+err.Error(), "check it with df")
 		return
 	}
-	d.judgeDisk(int64(disk.Bavail) * int64(disk.Bsize)) //nolint:unconvert // the types differ between systems
-}
-
-func (d *doctor) judgeDisk(free int64) {
-	const least, defaultMaxDisk = 20e6, 1 << 30
-	maxDisk := int64(d.config.Proxy.MaxDisk)
-	if maxDisk == 0 {
-		maxDisk = defaultMaxDisk
-	}
+	free := int64(disk.Bavail) * int64(disk.Bsize) //nolint:unconvert // the types differ between systems
+	const least = 20e6
+	const defaultMaxDisk = 1 << 30
+	maxDisk := cmp.Or(int64(d.config.Proxy.MaxDisk), defaultMaxDisk)
 	detail := fmt.Sprintf("%d MB free", free/1e6)
 	switch {
 	case free < least:
 		d.report(Problem, "disk", "only "+detail, "free some space on the disk that holds "+d.dir)
-	case d.config.Role == RoleProxy && free/2 < maxDisk:
-		d.report(Warning, "disk", detail+", and sealing can take twice max_disk", "free some space, or lower max_disk in "+configFile)
+	case d.config.Role == folder.Proxy && free/2 < maxDisk:
+		d.report(Warning, "disk", detail+", and sealing can take twice max_disk",
+			"free some space, or lower max_disk in "+folder.ConfigFile)
 	default:
 		d.fine("disk", "%s", detail)
 	}

@@ -1,11 +1,13 @@
-package node
+package owner
 
 import (
 	"context"
 	"errors"
 	"fmt"
 
+	"privapprox/node/internal/folder"
 	"privapprox/protocol/wire"
+	"privapprox/roles/analyst"
 )
 
 // The register's cursors, in a folder that is not the aggregator's.
@@ -14,8 +16,7 @@ const (
 	pushedCursor = "pushed"
 )
 
-// Remote reports whether the fleet key is away from the aggregator's folder, so
-// that changes reach the fleet only through Sync.
+// Remote reports whether the fleet key is away from the aggregator's folder.
 func (o *Owner) Remote() bool { return o.remote }
 
 // checkCaughtUp keeps a key that has just been moved from signing a manifest
@@ -27,17 +28,18 @@ func (o *Owner) checkCaughtUp() error {
 	if _, synced, err := o.register.Cursor(pulledCursor); err != nil || synced {
 		return err
 	}
-	return fmt.Errorf(`%s does not know yet what the fleet key has signed elsewhere; start the aggregator, and run "privapprox fleet sync" once`, o.dir)
+	return fmt.Errorf(`%s does not know yet what the fleet key has signed elsewhere; `+
+		`start the aggregator, and run "privapprox fleet sync" once`, o.dir)
 }
 
-// Sync exchanges manifests and certificates with the aggregator, as the
-// folder's analyst.
+// Sync exchanges manifests and certificates with the aggregator.
 func (o *Owner) Sync(ctx context.Context) (err error) {
-	analyst, err := OpenAnalyst(o.dir, o.options)
+	env, err := folder.AnalystEnv(o.dir, o.options)
 	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, analyst.Close()) }()
+	defer func() { err = errors.Join(err, env.Host.Close()) }()
+	caller := analyst.New(env)
 	pulled, _, badPull := o.register.Cursor(pulledCursor)
 	pushed, _, badPush := o.register.Cursor(pushedCursor)
 	if err := errors.Join(badPull, badPush); err != nil {
@@ -51,7 +53,7 @@ func (o *Owner) Sync(ctx context.Context) (err error) {
 		if ours.Certificates, pushed, err = o.register.Page(pushed); err != nil {
 			return err
 		}
-		theirs, err := analyst.Sync(ctx, ours)
+		theirs, err := caller.Sync(ctx, ours)
 		if err != nil {
 			return err
 		}

@@ -1,4 +1,4 @@
-package node
+package owner
 
 import (
 	"cmp"
@@ -8,35 +8,33 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"privapprox/node/internal/folder"
 	"privapprox/node/internal/p2p"
 	"privapprox/node/internal/token"
 	"privapprox/protocol"
 	"privapprox/protocol/fleet"
 )
 
-// Add lists the proxy, analyst or aggregator that made a request. A proxy serves the
-// epochs that start from now on. Adding a member twice changes nothing.
-func (o *Owner) Add(request string) (Role, fleet.Member, error) { return o.AddTo("", request) }
-
-// AddTo is Add that puts a proxy in a cell, which it makes if it is new. A
-// fleet of one cell needs no name.
-func (o *Owner) AddTo(cell, request string) (Role, fleet.Member, error) {
+// AddTo lists the node that made a request, and puts a proxy in a cell.
+func (o *Owner) AddTo(cell, request string) (folder.Role, fleet.Member, error) {
 	r, id, err := token.ParseRequest(request)
 	if err != nil {
 		return "", fleet.Member{}, err
 	}
-	role, member := Role(r.Role), fleet.Member{ID: id, Operator: r.Operator}
-	if r.Fleet != o.key.id {
+	role := folder.Role(r.Role)
+	member := fleet.Member{ID: id, Operator: r.Operator}
+	if r.Fleet != o.key.ID {
 		return role, member, protocol.Invalidf("the request is for another fleet; its node must join with an invite to this one")
 	}
-	if cell != "" && role != RoleProxy {
+	if cell != "" && role != folder.Proxy {
 		return role, member, protocol.Invalidf("only a proxy is in a cell; leave out --cell")
 	}
 	err = o.amend(func(m *fleet.Manifest) (err error) {
 		list := &m.Analysts
 		switch role {
-		case RoleProxy:
-			list, member.Addresses = &m.Proxies, r.Addresses
+		case folder.Proxy:
+			list = &m.Proxies
+			member.Addresses = r.Addresses
 			listed, again := fleet.Find(m.Proxies, id)
 			if member.Cell, err = cellForProxy(m, cmp.Or(cell, listed.Cell)); err != nil {
 				return err
@@ -44,12 +42,13 @@ func (o *Owner) AddTo(cell, request string) (Role, fleet.Member, error) {
 			if again && member.Cell != listed.Cell {
 				return protocol.Invalidf(`the proxy is in cell %q; "privapprox fleet remove" it first`, listed.Cell)
 			}
-		case RoleAggregator:
+		case folder.Aggregator:
 			if err := o.checkClustered(); err != nil {
 				return err
 			}
-			list, member.Addresses = &m.Aggregators, r.Addresses
-		case RoleAnalyst:
+			list = &m.Aggregators
+			member.Addresses = r.Addresses
+		case folder.Analyst:
 		default:
 			return protocol.Invalidf("a request cannot be for the role %q", role)
 		}
@@ -61,20 +60,22 @@ func (o *Owner) AddTo(cell, request string) (Role, fleet.Member, error) {
 	return role, member, err
 }
 
-// Revoke shuts a member out, at once and for good. A member is named by its
-// peer ID, by the start or the end of that, or by its operator.
-func (o *Owner) Revoke(name string) (Role, peer.ID, error) {
+// Revoke shuts a member out, at once and for good.
+func (o *Owner) Revoke(name string) (folder.Role, peer.ID, error) {
 	member, err := o.find(name)
-	if id, invalid := peer.Decode(name); err != nil && invalid == nil && o.servedOnce(id) {
-		member, err = Member{Role: RoleProxy, Member: fleet.Member{ID: id}}, nil
-	} else if err != nil && invalid == nil && o.lacksClients() {
-		member, err = Member{Member: fleet.Member{ID: id}}, nil
-	}
 	if err != nil {
-		return "", "", err
+		id, invalid := peer.Decode(name)
+		if invalid == nil && o.servedOnce(id) {
+			member.Role = folder.Proxy
+		} else if invalid != nil || !o.lacksClients() {
+			return "", "", err
+		}
+		member.ID = id
 	}
 	return cmp.Or(member.Role, "member"), member.ID, o.amend(func(m *fleet.Manifest) error {
-		m.Aggregators, m.Proxies, m.Analysts = without(m.Aggregators, member.ID), without(m.Proxies, member.ID), without(m.Analysts, member.ID)
+		m.Aggregators = without(m.Aggregators, member.ID)
+		m.Proxies = without(m.Proxies, member.ID)
+		m.Analysts = without(m.Analysts, member.ID)
 		if len(m.Aggregators) == 0 {
 			return protocol.Invalidf(`that is the fleet's only aggregator; add another first, with "privapprox invite --role aggregator"`)
 		}
@@ -107,7 +108,7 @@ func (o *Owner) Remove(name string) (peer.ID, error) {
 	if err != nil {
 		return "", err
 	}
-	if member.Role != RoleProxy {
+	if member.Role != folder.Proxy {
 		return "", protocol.Invalidf(`only a proxy can be retired; "privapprox fleet revoke" takes out any member`)
 	}
 	return member.ID, o.amend(func(m *fleet.Manifest) error {
@@ -138,18 +139,13 @@ func (o *Owner) Move(name string, addresses []string) error {
 	})
 }
 
-// Rules are the settings of a fleet. Set leaves those that are zero as they are.
-type Rules struct {
-	Shares, MinBatch int
-	Policy           fleet.SuggestedPolicy
-}
-
-// Set changes a fleet's rules, for the epochs that start from now on.
-func (o *Owner) Set(r Rules) error {
+// Set changes those of a fleet's rules that are given as other than zero.
+func (o *Owner) Set(shares, minBatch int, policy fleet.SuggestedPolicy) error {
 	return o.amend(func(m *fleet.Manifest) error {
-		m.Shares, m.MinBatch = cmp.Or(r.Shares, m.Shares), cmp.Or(r.MinBatch, m.MinBatch)
-		m.Policy.MaxEpsilonPerAnswer = cmp.Or(r.Policy.MaxEpsilonPerAnswer, m.Policy.MaxEpsilonPerAnswer)
-		m.Policy.MaxEpsilonPerDay = cmp.Or(r.Policy.MaxEpsilonPerDay, m.Policy.MaxEpsilonPerDay)
+		m.Shares = cmp.Or(shares, m.Shares)
+		m.MinBatch = cmp.Or(minBatch, m.MinBatch)
+		m.Policy.MaxEpsilonPerAnswer = cmp.Or(policy.MaxEpsilonPerAnswer, m.Policy.MaxEpsilonPerAnswer)
+		m.Policy.MaxEpsilonPerDay = cmp.Or(policy.MaxEpsilonPerDay, m.Policy.MaxEpsilonPerDay)
 		return nil
 	})
 }
@@ -181,8 +177,10 @@ func (o *Owner) amend(change func(*fleet.Manifest) error) error {
 		}
 		current := o.Manifest()
 		next := *current
-		next.Aggregators, next.Proxies = slices.Clone(next.Aggregators), slices.Clone(next.Proxies)
-		next.Analysts, next.Revoked = slices.Clone(next.Analysts), slices.Clone(next.Revoked)
+		next.Aggregators = slices.Clone(next.Aggregators)
+		next.Proxies = slices.Clone(next.Proxies)
+		next.Analysts = slices.Clone(next.Analysts)
+		next.Revoked = slices.Clone(next.Revoked)
 		if err := change(&next); err != nil || reflect.DeepEqual(&next, current) {
 			return err
 		}
@@ -193,7 +191,7 @@ func (o *Owner) amend(change func(*fleet.Manifest) error) error {
 		if now := o.options.Clock.Now(); now.After(next.ValidFrom) {
 			next.ValidFrom = now
 		}
-		signed, err := fleet.SignManifest(o.key.key, &next)
+		signed, err := fleet.SignManifest(o.key.Key, &next)
 		if err != nil {
 			return err
 		}
@@ -201,4 +199,15 @@ func (o *Owner) amend(change func(*fleet.Manifest) error) error {
 			return err
 		}
 	}
+}
+
+// checkClustered keeps a second aggregator out of a fleet whose first keeps its
+// state to itself. With the fleet key in another folder, it cannot check.
+func (o *Owner) checkClustered() error {
+	config, err := folder.ReadConfig(o.dir)
+	if err != nil || o.remote || config.Aggregator.NATS.URL != "" {
+		return err
+	}
+	return protocol.Invalidf(`several aggregators share their state through NATS, and the one in %s does not use it; `+
+		`stop it, run "privapprox cluster migrate --nats URL", and add this one again`, o.dir)
 }

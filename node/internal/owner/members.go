@@ -1,4 +1,4 @@
-package node
+package owner
 
 import (
 	"slices"
@@ -7,69 +7,60 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"privapprox/node/internal/folder"
 	"privapprox/protocol"
 	"privapprox/protocol/fleet"
 	"privapprox/roles"
 	"privapprox/roles/register"
 )
 
-// Fleet is what one state folder knows of its fleet.
-type Fleet struct {
-	ID       peer.ID         `json:"fleet"`
-	Manifest *fleet.Manifest `json:"manifest"`
-	// Members has clients only where the fleet key is, and at the aggregator.
-	Members []Member `json:"members"`
-}
-
-// Member is a node of a fleet.
+// Member is a node of a fleet. node.Member explains its fields.
 type Member struct {
-	// Role is empty for a revoked peer that was not a client.
-	Role Role `json:"role"`
+	Role folder.Role
 	fleet.Member
-	// Slots and Expires are from a client's certificate.
-	Slots   int64     `json:"slots,omitempty"`
-	Expires time.Time `json:"expires,omitzero"`
-	Revoked bool      `json:"revoked"`
+	Slots   int64
+	Expires time.Time
+	Revoked bool
 }
 
 // ReadFleet describes the fleet of any state folder.
-func ReadFleet(dir string) (*Fleet, error) {
-	config, err := ReadConfig(dir)
+func ReadFleet(dir string) (*fleet.History, []Member, error) {
+	config, err := folder.ReadConfig(dir)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	directory, err := roles.OpenDirectory(dir)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	if config.Role == RoleAggregator {
-		if err := checkNothingLost(dir, directory.History(), false); err != nil {
-			return nil, err
+	if config.Role == folder.Aggregator {
+		if err := folder.CheckNothingLost(dir, directory.History(), false); err != nil {
+			return nil, nil, err
 		}
 	}
 	var clients []register.Entry
-	if config.Role == RoleAggregator || config.Role == RoleAnalyst {
+	if config.Role == folder.Aggregator || config.Role == folder.Analyst {
 		if clients, err = register.Read(dir); err != nil {
-			return nil, err
+			return nil, nil, err
 		}
 	}
 	history := directory.History()
-	return &Fleet{history.Fleet(), history.Latest(), members(history.Latest(), clients)}, nil
+	return history, members(history.Latest(), clients), nil
 }
 
 func members(m *fleet.Manifest, clients []register.Entry) (all []Member) {
-	add := func(role Role, listed []fleet.Member) {
+	add := func(role folder.Role, listed []fleet.Member) {
 		for _, member := range listed {
 			all = append(all, Member{Role: role, Member: member})
 		}
 	}
-	add(RoleAggregator, m.Aggregators)
-	add(RoleProxy, m.Proxies)
-	add(RoleAnalyst, m.Analysts)
+	add(folder.Aggregator, m.Aggregators)
+	add(folder.Proxy, m.Proxies)
+	add(folder.Analyst, m.Analysts)
 	others := slices.Clone(m.Revoked)
 	for _, c := range clients {
 		revoked := slices.Contains(m.Revoked, c.Client)
-		all = append(all, Member{RoleClient, fleet.Member{ID: c.Client, Cell: c.Cell}, c.Slots, c.Expires, revoked})
+		all = append(all, Member{folder.Client, fleet.Member{ID: c.Client, Cell: c.Cell}, c.Slots, c.Expires, revoked})
 		if revoked {
 			others = slices.DeleteFunc(others, func(id peer.ID) bool { return id == c.Client })
 		}
@@ -89,7 +80,7 @@ func findMember(all []Member, name string) (Member, error) {
 	found := slices.DeleteFunc(all, func(m Member) bool {
 		id := m.ID.String()
 		byID := len(name) >= shortestID && (strings.HasPrefix(id, name) || strings.HasSuffix(id, name))
-		return !byID && (m.Operator == "" || m.Operator != name) && (m.Role != RoleAggregator || name != string(RoleAggregator))
+		return !byID && (m.Operator == "" || m.Operator != name) && (m.Role != folder.Aggregator || name != string(folder.Aggregator))
 	})
 	switch len(found) {
 	case 0:
@@ -97,5 +88,6 @@ func findMember(all []Member, name string) (Member, error) {
 	case 1:
 		return found[0], nil
 	}
-	return Member{}, protocol.Invalidf(`%q could be any of %d members; copy the whole peer ID from "privapprox fleet list"`, name, len(found))
+	return Member{}, protocol.Invalidf(`%q could be any of %d members; copy the whole peer ID from "privapprox fleet list"`,
+		name, len(found))
 }

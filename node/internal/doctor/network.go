@@ -1,4 +1,4 @@
-package node
+package doctor
 
 import (
 	"context"
@@ -11,7 +11,9 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"privapprox/node/internal/folder"
 	"privapprox/node/internal/p2p"
+	"privapprox/node/internal/run"
 	"privapprox/protocol"
 	"privapprox/protocol/fleet"
 	"privapprox/protocol/plan"
@@ -23,15 +25,15 @@ import (
 func (d *doctor) checkNetwork(ctx context.Context) {
 	manifest := d.history.Latest()
 	switch d.config.Role {
-	case RoleAggregator:
+	case folder.Aggregator:
 		d.checkOwnAddress(ctx, manifest.Aggregators)
 		for _, p := range manifest.Proxies {
-			d.contacts = append(d.contacts, contact{Member: p})
+			d.contacts = append(d.contacts, run.Contact{Member: p})
 		}
 		d.checkProxies(ctx)
 		d.checkMismatches(ctx)
 		d.contacts = nil // none of them told its time
-	case RoleClient:
+	case folder.Client:
 		if client.Paused(d.dir) {
 			d.report(Warning, "proxy", "this client is paused, so doctor calls no proxy", "privapprox resume")
 			return
@@ -41,7 +43,7 @@ func (d *doctor) checkNetwork(ctx context.Context) {
 		for _, c := range d.contacts {
 			d.findings = append(d.findings, d.judgePeer(ctx, "aggregator", c))
 		}
-		if d.config.Role == RoleProxy {
+		if d.config.Role == folder.Proxy {
 			d.checkOwnAddress(ctx, manifest.Proxies)
 		}
 	}
@@ -49,19 +51,20 @@ func (d *doctor) checkNetwork(ctx context.Context) {
 
 // checkMismatches passes on a running aggregator's suspicion of a proxy.
 func (d *doctor) checkMismatches(ctx context.Context) {
-	status, err := ReadStatus(ctx, d.dir)
+	status, err := run.ReadStatus(ctx, d.dir)
 	if err != nil || status.Aggregator == nil {
 		return
 	}
 	for _, p := range status.Aggregator.Proxies {
 		if p.Suspect {
-			d.report(Warning, "proxy", fmt.Sprintf("the proxy of %s may be altering shares: %d failed their hash, clearly more than at any other", p.Operator, p.Mismatched),
+			d.report(Warning, "proxy", fmt.Sprintf("the proxy of %s may be altering shares: %d failed their hash, "+
+				"clearly more than at any other", p.Operator, p.Mismatched),
 				"none was counted; ask its operator, or revoke "+p.ID.String())
 		}
 	}
 }
 
-// checkProxies takes a proxy that is down for a warning, while k operators are left.
+// checkProxies warns of each proxy that is down, and reports a problem if too few operators are left.
 func (d *doctor) checkProxies(ctx context.Context) {
 	findings := make([]Finding, len(d.contacts))
 	var checks sync.WaitGroup
@@ -78,16 +81,17 @@ func (d *doctor) checkProxies(ctx context.Context) {
 		}
 	}
 	d.findings = append(d.findings, findings...)
-	if reached, needed := fleet.Operators(up), d.history.Latest().Shares; reached < needed {
+	needed := d.history.Latest().Shares
+	if reached := fleet.Operators(up); reached < needed {
 		fix := "see the other findings; the fleet's owner lists more proxies with \"privapprox fleet add\""
-		if d.config.Role == RoleClient {
+		if d.config.Role == folder.Client {
 			fix = "see the other findings, and the key proxies in policy.toml; an invite made before the fleet had proxies must be replaced"
 		}
 		d.report(Problem, "proxies", fmt.Sprintf("an answer needs proxies of %d operators, and this node reaches %d", needed, reached), fix)
 	}
 }
 
-func (d *doctor) judgePeer(ctx context.Context, role string, c contact) Finding {
+func (d *doctor) judgePeer(ctx context.Context, role string, c run.Contact) Finding {
 	name := "the aggregator"
 	if role == "proxy" {
 		name = "the proxy of " + c.Member.Operator
@@ -95,42 +99,48 @@ func (d *doctor) judgePeer(ctx context.Context, role string, c contact) Finding 
 	fine := Finding{role, Fine, name + " answers", ""}
 	switch {
 	case c.Refusal != "":
-		return Finding{role, Problem, fmt.Sprintf("%s refuses this node: %.300s", name, c.Refusal), "ask the fleet's owner about this node, " + d.self.String()}
-	case c.Problem == "" && d.config.Role != RoleAggregator:
+		return Finding{role, Problem, fmt.Sprintf("%s refuses this node: %.300s", name, c.Refusal),
+			"ask the fleet's owner about this node, " + d.self.String()}
+	case c.Problem == "" && d.config.Role != folder.Aggregator:
 		return fine
 	}
 	switch r := probe(ctx, c.Member); {
 	case r.reached == 0 && r.stranger != "":
-		return Finding{role, Problem, name + " is not at its address: " + r.String(), "its --announce was wrong, or it has a new key; tell the fleet's owner"}
+		return Finding{role, Problem, name + " is not at its address: " + r.String(),
+			"its --announce was wrong, or it has a new key; tell the fleet's owner"}
 	case r.reached == 0:
-		return Finding{role, Problem, "cannot reach " + name + ": " + r.String(), "ask its operator whether it runs, and check that no firewall blocks its port"}
-	case d.config.Role == RoleAggregator:
+		return Finding{role, Problem, "cannot reach " + name + ": " + r.String(),
+			"ask its operator whether it runs, and check that no firewall blocks its port"}
+	case d.config.Role == folder.Aggregator:
 		return fine
-	case d.config.Role == RoleClient:
-		return Finding{role, Problem, name + " is up, but hangs up: " + c.Problem, "ask the fleet's owner whether this client is revoked, or the proxy at max_connections"}
+	case d.config.Role == folder.Client:
+		return Finding{role, Problem, name + " is up, but hangs up: " + c.Problem,
+			"ask the fleet's owner whether this client is revoked, or the proxy at max_connections"}
 	}
-	return Finding{role, Problem, name + " is up, but hangs up on this node, " + d.self.String(), notListed + "; a revoked node must join again"}
+	return Finding{role, Problem, name + " is up, but hangs up on this node, " + d.self.String(),
+		run.NotListed + "; a revoked node must join again"}
 }
 
 // checkOwnAddress dials what the manifest announces for this node. A stopped
 // node is stood in for by a host with its key, which admits nobody.
 func (d *doctor) checkOwnAddress(ctx context.Context, members []fleet.Member) {
 	if !d.running {
-		defer holdPorts(d.dir)()
-		self, err := readIdentity(filepath.Join(d.dir, nodeKeyFile))
+		defer folder.HoldPorts(d.dir)()
+		self, err := folder.ReadIdentity(filepath.Join(d.dir, folder.NodeKeyFile))
 		var stop func() error
 		if err == nil {
-			stop, err = p2p.StandIn(self.key, d.config.Listen)
+			stop, err = p2p.StandIn(self.Key, d.config.Listen)
 		}
 		if err != nil {
-			d.report(Problem, "address", err.Error(), "free the port, or change listen in "+configFile)
+			d.report(Problem, "address", err.Error(), "free the port, or change listen in "+folder.ConfigFile)
 			return
 		}
 		defer func() { _ = stop() }()
 	}
 	member, listed := fleet.Find(members, d.self)
 	if !listed {
-		d.report(Warning, "address", "not checked, since this node holds no manifest that lists it", "run doctor again once the aggregator has accepted it")
+		d.report(Warning, "address", "not checked, since this node holds no manifest that lists it",
+			"run doctor again once the aggregator has accepted it")
 		return
 	}
 	listen := strings.Join(d.config.Listen, ", ")
@@ -163,9 +173,10 @@ func (r reach) String() string {
 }
 
 func probe(ctx context.Context, member fleet.Member) (r reach) {
-	ctx, cancel := context.WithTimeout(ctx, contactTimeout)
+	ctx, cancel := context.WithTimeout(ctx, run.ContactTimeout)
 	defer cancel()
-	ids, errs := make([]peer.ID, len(member.Addresses)), make([]error, len(member.Addresses))
+	ids := make([]peer.ID, len(member.Addresses))
+	errs := make([]error, len(member.Addresses))
 	var probes sync.WaitGroup
 	for i, address := range member.Addresses {
 		probes.Go(func() { ids[i], errs[i] = p2p.Probe(ctx, address) })
@@ -184,8 +195,8 @@ func probe(ctx context.Context, member fleet.Member) (r reach) {
 	return r
 }
 
-// checkClock goes by the peer whose clock is nearest. If that one agrees, any
-// fault is likelier to be the others'.
+// checkClock compares this clock with the nearest of its peers'. If those two
+// agree, a peer that differs is more likely the one that is wrong.
 func (d *doctor) checkClock() {
 	var skews []time.Duration
 	for _, c := range d.contacts {
@@ -218,7 +229,8 @@ func (d *doctor) checkClock() {
 	case nearest.Abs() > time.Second:
 		d.report(Warning, "clock", detail, fix)
 	case farthest.Abs() > min(margin, time.Second):
-		d.report(Warning, "clock", fmt.Sprintf("one peer's clock is off by %s", farthest.Abs()), `"privapprox status" names it; tell its operator`)
+		d.report(Warning, "clock", fmt.Sprintf("one peer's clock is off by %s", farthest.Abs()),
+			`"privapprox status" names it; tell its operator`)
 	default:
 		d.fine("clock", "within %s of its peers'", max(farthest.Abs(), time.Millisecond))
 	}
@@ -234,7 +246,8 @@ func (d *doctor) queries() (queries []runningQuery) {
 	for _, c := range d.contacts {
 		for _, signed := range c.Bulletin.Queries {
 			q, err := query.Open(signed)
-			if err == nil && d.history.IsAnalyst(q.Analyst) && !slices.ContainsFunc(queries, func(r runningQuery) bool { return r.ID == q.ID }) {
+			same := func(r runningQuery) bool { return r.ID == q.ID }
+			if err == nil && d.history.IsAnalyst(q.Analyst) && !slices.ContainsFunc(queries, same) {
 				queries = append(queries, runningQuery{q, c.Bulletin.Plans})
 			}
 		}

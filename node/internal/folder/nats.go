@@ -1,10 +1,11 @@
-package node
+package folder
 
 import (
 	"encoding/json"
 	"fmt"
 	"net/url"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -14,10 +15,11 @@ import (
 	"privapprox/roles/aggregator"
 )
 
-const natsTable = "aggregator.nats"
+// NATSTable is the heading of the NATS settings in a config.
+const NATSTable = "aggregator.nats"
 
-// checkNATSURL accepts an empty list. It never quotes a URL, which may hold a password.
-func checkNATSURL(list string) error {
+// CheckNATSURL accepts an empty list. It never quotes a URL, which may hold a password.
+func CheckNATSURL(list string) error {
 	if list == "" {
 		return nil
 	}
@@ -29,14 +31,15 @@ func checkNATSURL(list string) error {
 			valid = err == nil && port > 0
 		}
 		if !valid {
-			return protocol.Invalidf("server %d of the NATS URL is not like nats://HOST:4222 or tls://HOST:4222; separate servers with commas", i+1)
+			return protocol.Invalidf("server %d of the NATS URL is not like nats://HOST:4222 or tls://HOST:4222; "+
+				"separate servers with commas", i+1)
 		}
 	}
 	return nil
 }
 
-// natsFiles returns the settings that name a file, by key.
-func natsFiles(n *aggregator.NATS) map[string]*string {
+// NATSFiles returns the settings that name a file, by key.
+func NATSFiles(n *aggregator.NATS) map[string]*string {
 	return map[string]*string{
 		"credentials": &n.Credentials, "password_file": &n.PasswordFile, "token_file": &n.TokenFile,
 		"ca": &n.CA, "certificate": &n.Certificate, "key": &n.Key,
@@ -44,7 +47,7 @@ func natsFiles(n *aggregator.NATS) map[string]*string {
 }
 
 func resolveNATSFiles(dir string, n *aggregator.NATS) {
-	for _, path := range natsFiles(n) {
+	for _, path := range NATSFiles(n) {
 		if *path != "" && !filepath.IsAbs(*path) {
 			*path = filepath.Join(dir, *path)
 		}
@@ -54,15 +57,16 @@ func resolveNATSFiles(dir string, n *aggregator.NATS) {
 // checkNATS allows credentials without a URL, since a migration needs them first.
 func checkNATS(file *tomlfile.File, role Role, n aggregator.NATS) error {
 	const maxReplicas = 5 // JetStream's limit
-	if err := checkNATSURL(n.URL); err != nil {
-		return file.Errorf(natsTable+".url", "%v", err)
+	if err := CheckNATSURL(n.URL); err != nil {
+		return file.Errorf(NATSTable+".url", "%v", err)
 	}
 	for _, rule := range []struct {
 		broken       bool
 		key, message string
 	}{
-		{role != RoleAggregator && n != aggregator.NATS{}, "", "only an aggregator uses NATS; delete [" + natsTable + "]"},
-		{file.Has(natsTable+".replicas") && (n.Replicas < 1 || n.Replicas > maxReplicas), ".replicas", "replicas must be 1 to 5; delete the line for the default"},
+		{role != Aggregator && n != aggregator.NATS{}, "", "only an aggregator uses NATS; delete [" + NATSTable + "]"},
+		{file.Has(NATSTable+".replicas") && (n.Replicas < 1 || n.Replicas > maxReplicas), ".replicas",
+			"replicas must be 1 to 5; delete the line for the default"},
 		{n.User != "" && n.PasswordFile == "", ".user", "user needs password_file, a file that holds the password"},
 		{n.User == "" && n.PasswordFile != "", ".password_file", "password_file needs user"},
 		{n.Credentials != "" && n.User+n.TokenFile != "", ".credentials", "keep only one of credentials, user and token_file"},
@@ -71,7 +75,7 @@ func checkNATS(file *tomlfile.File, role Role, n aggregator.NATS) error {
 		{n.Certificate == "" && n.Key != "", ".key", "key needs certificate"},
 	} {
 		if rule.broken {
-			return file.Errorf(natsTable+rule.key, "%s", rule.message)
+			return file.Errorf(NATSTable+rule.key, "%s", rule.message)
 		}
 	}
 	return nil
@@ -84,16 +88,24 @@ func urlLine(list string) string {
 }
 
 func natsSection(list string) string {
-	return "\n[" + natsTable + "]\n" + urlLine(list) + "# credentials = \"nats.creds\"\n# ca = \"ca.pem\"\n"
+	return "\n[" + NATSTable + "]\n" + urlLine(list) + "# credentials = \"nats.creds\"\n# ca = \"ca.pem\"\n"
 }
 
-// checkClustered keeps a second aggregator out of a fleet whose first keeps its
-// state to itself. A fleet key that is away from the aggregator cannot tell.
-func (o *Owner) checkClustered() error {
-	config, err := ReadConfig(o.dir)
-	if err != nil || o.remote || config.Aggregator.NATS.URL != "" {
-		return err
+var natsHeading = regexp.MustCompile(`(?m)^[ \t]*\[[ \t]*aggregator\.nats[ \t]*\].*(\n|\z)`)
+
+// WithNATSURL adds the URL to a config's text, and keeps the rest as written.
+func WithNATSURL(name string, text []byte, url string) ([]byte, error) {
+	edited := string(text) + natsSection(url)
+	if at := natsHeading.FindIndex(text); at != nil {
+		head := string(text[:at[1]])
+		if head[len(head)-1] != '\n' {
+			head += "\n"
+		}
+		edited = head + urlLine(url) + string(text[at[1]:])
 	}
-	return protocol.Invalidf(`several aggregators share their state through NATS, and the one in %s does not use it; `+
-		`stop it, run "privapprox cluster migrate --nats URL", and add this one again`, o.dir)
+	if config, err := ParseConfig(name, []byte(edited)); err != nil || config.Aggregator.NATS.URL != url {
+		return nil, protocol.Invalidf("cannot add the URL to %s; "+
+			"put its NATS settings under the heading [%s], without url, and try again", name, NATSTable)
+	}
+	return []byte(edited), nil
 }

@@ -1,4 +1,4 @@
-package node
+package folder
 
 import (
 	"errors"
@@ -11,13 +11,13 @@ import (
 )
 
 func TestTheManualsLiveSourcesAreValid(t *testing.T) {
-	page, err := os.ReadFile("../docs/sources.md")
+	page, err := os.ReadFile("../../../docs/sources.md")
 	samples := regexp.MustCompile("(?s)```toml\n(.*?)```").FindAllSubmatch(page, -1)
 	if err != nil || len(samples) == 0 {
 		t.Fatal("no samples: ", err)
 	}
 	for _, sample := range samples {
-		if _, err := parseConfig("sources.md", append([]byte("role = 'client'\n"), sample[1]...)); err != nil {
+		if _, err := ParseConfig("sources.md", append([]byte("role = 'client'\n"), sample[1]...)); err != nil {
 			t.Errorf("%v in:\n%s", err, sample[1])
 		}
 	}
@@ -38,12 +38,12 @@ func TestAMistakeInALiveSourceHasItsLine(t *testing.T) {
 		"[client.http]\nlisten = ':8186'":                         ":3: other machines can reach",
 		"[client]\nretention = '0s'":                              ":3: client.retention",
 	} {
-		_, err := parseConfig("config.toml", []byte("role = 'client'\n"+text))
+		_, err := ParseConfig("config.toml", []byte("role = 'client'\n"+text))
 		if !errors.Is(err, protocol.ErrInvalid) || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("got %v, want %q for:\n%s", err, want, text)
 		}
 	}
-	if config, err := parseConfig("config.toml", []byte("role = 'client'\n[client.http]\n")); err != nil || config.Client.HTTP == nil {
+	if config, err := ParseConfig("config.toml", []byte("role = 'client'\n[client.http]\n")); err != nil || config.Client.HTTP == nil {
 		t.Errorf("an empty [client.http] is no endpoint: %v", err)
 	}
 }
