@@ -1,9 +1,9 @@
-// Package protocol holds what every part of the PrivApprox protocol shares:
+// Package protocol holds what every part of the PrivApprox protocol uses:
 // the envelope of signed documents, the units that users write, and the mark
 // that tells bad input from a failure.
 //
 // Nothing in or below this package touches a socket, a file or a clock, or
-// starts a goroutine.
+// starts a goroutine. Programs outside need only Duration, Size and ErrInvalid from it.
 package protocol
 
 import (

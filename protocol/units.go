@@ -1,6 +1,7 @@
 package protocol
 
 import (
+	"cmp"
 	"math"
 	"math/big"
 	"regexp"
@@ -34,7 +35,8 @@ func ParseDuration(text string) (Duration, error) {
 	for {
 		part := durationPart.FindStringSubmatch(rest)
 		if part == nil {
-			return 0, Invalidf(`%.40q is not a duration; write a positive number and a unit, such as "500ms", "30s", "30m", "1h30m" or "7d"`, text)
+			return 0, Invalidf(`%.40q is not a duration; `+
+				`write a positive number and a unit, such as "500ms", "30s", "30m", "1h30m" or "7d"`, text)
 		}
 		nanoseconds, ok := scale(part[1], int64(durationUnits[part[2]]))
 		if !ok || nanoseconds > math.MaxInt64-total {
@@ -111,10 +113,8 @@ var (
 // letter case. KB, MB, GB and TB are powers of 1,000; KiB to TiB, of 1,024.
 func ParseSize(text string) (Size, error) {
 	if part := sizeForm.FindStringSubmatch(strings.TrimSpace(text)); part != nil {
-		number, name := part[1], part[2]
-		if name == "" {
-			name = "B"
-		}
+		number := part[1]
+		name := cmp.Or(part[2], "B")
 		for _, unit := range sizeUnits {
 			if !strings.EqualFold(name, unit.name) || unit.bytes == 1 && strings.Contains(number, ".") {
 				continue

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"hash/crc32"
 	"math"
+	"slices"
 
 	"privapprox/protocol"
 	"privapprox/protocol/mechanism"
@@ -85,11 +86,14 @@ func (e *Epoch) UnmarshalBinary(data []byte) error {
 	r := decoder{data: data[1:end]}
 	read := Epoch{Epoch: query.Epoch(r.signed())}
 	flags := r.get(7)
-	read.Omitted, read.Degraded, read.ThinStratum = flags&1 != 0, flags&2 != 0, flags&4 != 0
+	read.Omitted = flags&1 != 0
+	read.Degraded = flags&2 != 0
+	read.ThinStratum = flags&4 != 0
 	for _, count := range [...]*int64{&read.Answers, &read.Rejected, &read.Incomplete, &read.Lost, &read.SmallestGroup} {
 		*count = r.get(math.MaxInt64)
 	}
-	read.Revision, read.Mechanism = uint32(r.get(math.MaxUint32)), r.params()
+	read.Revision = uint32(r.get(math.MaxUint32))
+	read.Mechanism = r.params()
 	for range r.length(1) {
 		read.S = append(read.S, r.prob())
 	}
@@ -120,12 +124,7 @@ func (w *encoder) put(limit int64, values ...int64) {
 }
 
 func (w *encoder) params(p mechanism.Params) {
-	kind := int64(-1)
-	for number, known := range storedKinds {
-		if p.Kind == known {
-			kind = int64(number)
-		}
-	}
+	kind := int64(slices.Index(storedKinds[:], p.Kind)) // put refuses the −1 of an unknown one
 	w.put(int64(mechanism.One), kind, int64(p.P), int64(p.Q), int64(p.A))
 	w.put(math.MaxInt32, int64(p.W))
 }
@@ -138,8 +137,8 @@ type decoder struct {
 
 func (r *decoder) signed() int64 {
 	value, n := binary.Varint(r.data)
-	if n <= 0 {
-		r.data, r.failed = nil, true
+	if r.failed || n <= 0 {
+		r.failed = true
 		return 0
 	}
 	r.data = r.data[n:]
@@ -149,7 +148,7 @@ func (r *decoder) signed() int64 {
 func (r *decoder) get(limit int64) int64 {
 	value := r.signed()
 	if value < 0 || value > limit {
-		r.data, r.failed = nil, true
+		r.failed = true
 		return 0
 	}
 	return value

@@ -64,9 +64,12 @@ func (e *Epoch) ApplyMinBatch(minBatch int) {
 	}
 	switch kept := e.paneAnswers(); {
 	case e.Omitted || kept < least:
-		e.Omitted, e.ThinStratum, e.Panes = true, false, nil
+		e.Omitted = true
+		e.ThinStratum = false
+		e.Panes = nil
 	case kept < e.Answers:
-		e.ThinStratum, e.Degraded = true, true
+		e.ThinStratum = true
+		e.Degraded = true
 	}
 }
 

@@ -27,7 +27,8 @@ func (m *multiset[T]) change(value T, sign int64) {
 		m.byValue[value] = c
 		heap.Push(&m.heap, c)
 	}
-	if c.count += sign; c.count == 0 {
+	c.count += sign
+	if c.count == 0 {
 		delete(m.byValue, value)
 		heap.Remove(&m.heap, c.at)
 	}

@@ -61,7 +61,8 @@ func (s *Sample) Add(e *Epoch) error {
 // of every epoch gives exactly the Window of a Sum. Any other needs at least two,
 // and is StatusDegraded, since no error can cover a peak in epochs that it missed.
 func (s *Sample) Window() (Window, error) {
-	read, all := len(s.sum.members), int64(s.until-s.from)
+	read := len(s.sum.members)
+	all := int64(s.until - s.from)
 	if int64(read) >= all {
 		return s.sum.Window(s.from, s.until), nil
 	}
@@ -106,7 +107,8 @@ func (s *spread) observe(strata []terms, invert bool) {
 	s.d += step / s.epochs
 	s.dd += step * (d - s.d)
 	for i := range s.buckets {
-		b, total := &s.buckets[i], fixed{}
+		b := &s.buckets[i]
+		var total fixed
 		for j := range strata {
 			total.merge(strata[j].buckets[i].count)
 		}
@@ -142,8 +144,10 @@ type draw struct {
 //
 // since the differences between epochs already hold their noise once.
 func (d *draw) widen(within figures, stratum, bucket int, confidence float64, freedom int64) (count, countError, fractionError float64) {
-	s, f := &d.spreads[stratum], d.read/d.all
-	b, k := s.buckets[bucket], s.epochs
+	s := &d.spreads[stratum]
+	f := d.read / d.all
+	b := s.buckets[bucket]
+	k := s.epochs
 	halfWidth := func(between, epochs float64, c interval.Count) float64 {
 		between = (1 - f) * max(0, between) * epochs / (epochs - 1)
 		within := f * c.Variance
@@ -153,7 +157,8 @@ func (d *draw) widen(within figures, stratum, bucket int, confidence float64, fr
 			nu = variance * variance / (between*between/(epochs-1) + within*within/nu)
 		}
 		// Drawing epochs thins a rare bucket, as sampling devices does.
-		c.Variance, c.Slope = variance, c.Slope+1-f
+		c.Variance = variance
+		c.Slope = c.Slope + 1 - f
 		return c.HalfWidth(interval.Quantile(confidence, nu))
 	}
 	// An epoch without answers is a count of 0, but says nothing about a fraction.

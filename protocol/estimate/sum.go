@@ -22,9 +22,9 @@ type Sum struct {
 	query  *query.Query
 	strata []terms
 
-	members map[query.Epoch]uint32 // to the checksum of what was added
+	members map[query.Epoch]uint32 // each epoch added, with its checksum
 
-	// The extremes that a Window reports.
+	// A Window reports the newest plan and the worst privacy figures.
 	plans    []*multiset[plan] // by stratum, newest first
 	exposure exposure
 

@@ -60,8 +60,9 @@ func (t *terms) addPopulation(panes []readPane, population, sign float64) {
 		devices += float64(p.Answers) / p.S.Float()
 	}
 	t.devices.add(sign * population)
+	weightOf := func(p readPane) float64 { return population / devices / p.S.Float() }
 	for _, p := range panes {
-		w := population / devices / p.S.Float()
+		w := weightOf(p)
 		weight := sign * float64(p.Answers) * w * w
 		t.undrawn.add(weight * max(0, 1-1/w))
 		t.addShape(p, weight)
@@ -69,12 +70,11 @@ func (t *terms) addPopulation(panes []readPane, population, sign float64) {
 	for i := range t.buckets {
 		var count, variance float64
 		for _, p := range panes {
-			w := population / devices / p.S.Float()
-			count += float64(p.Answers) * w * p.bins[i].Fraction
+			count += float64(p.Answers) * weightOf(p) * p.bins[i].Fraction
 		}
 		theta := interval.Clip(count / population)
 		for _, p := range panes {
-			w := population / devices / p.S.Float()
+			w := weightOf(p)
 			variance += float64(p.Answers) * w * w * p.bins[i].Variance(min(1/w, 1), theta)
 		}
 		t.buckets[i].count.add(sign * count)

@@ -81,7 +81,7 @@ func (s *Sum) Window(from, until query.Epoch) Window {
 	return s.window(from, until, max(int(until-from), len(s.members)), nil)
 }
 
-// window is of a number of epochs read, which are all of the range if d is nil.
+// window estimates from read epochs. d is nil unless they are a sample of the range.
 func (s *Sum) window(from, until query.Epoch, read int, d *draw) Window {
 	all := s.newTerms()
 	for i := range s.strata {
@@ -96,9 +96,8 @@ func (s *Sum) window(from, until query.Epoch, read int, d *draw) Window {
 	if c := s.query.Budget.Confidence; c > 0 && c < 1 {
 		w.Confidence = c
 	}
-	newest := s.newestPlans()
-	for _, p := range newest {
-		if p.params.Kind != "" && p.revision >= w.Plan.Revision {
+	for _, plans := range s.plans {
+		if p := plans.first(); p.params.Kind != "" && p.revision >= w.Plan.Revision {
 			w.Plan = Plan{p.revision, p.params.Kind, max(w.Plan.S, rate(p.s))}
 		}
 	}
@@ -106,7 +105,9 @@ func (s *Sum) window(from, until query.Epoch, read int, d *draw) Window {
 	var lost float64
 	switch {
 	case s.included == 0:
-		w.Status, w.Answers, w.Buckets = StatusTooFew, s.omittedAnswers, []Bucket{}
+		w.Status = StatusTooFew
+		w.Answers = s.omittedAnswers
+		w.Buckets = []Bucket{}
 		return w
 	case s.degraded > 0 || w.EpochsOmitted > 0:
 		w.Status = StatusDegraded
@@ -118,7 +119,7 @@ func (s *Sum) window(from, until query.Epoch, read int, d *draw) Window {
 
 	if len(s.strata) > 1 {
 		for i, label := range s.query.StratumLabels() {
-			stratum := Stratum{Label: label, S: rate(newest[i].s), Answers: s.strata[i].answers}
+			stratum := Stratum{Label: label, S: rate(s.plans[i].first().s), Answers: s.strata[i].answers}
 			stratum.Buckets, stratum.NoValue = s.buckets(&s.strata[i], w.Confidence, lost, d, i)
 			w.Strata = append(w.Strata, stratum)
 		}
@@ -140,16 +141,6 @@ func (s *Sum) buckets(t *terms, confidence, lost float64, d *draw, stratum int) 
 		noValue.Label = noValueLabel
 	}
 	return buckets[:len(labels):len(labels)], noValue
-}
-
-// newestPlans returns, by stratum, the highest revision that was in force, or
-// failing that the highest of a pane.
-func (s *Sum) newestPlans() []plan {
-	newest := make([]plan, len(s.strata))
-	for i, plans := range s.plans {
-		newest[i] = plans.first()
-	}
-	return newest
 }
 
 // rate drops the digits that a Prob is too coarse to hold, so that 0.6 prints as 0.6.

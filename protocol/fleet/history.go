@@ -86,7 +86,8 @@ const (
 // Recent is After, cut to what one message may hold. A node that is further
 // behind skips the oldest, which only old epochs needed.
 func (h *History) Recent(after uint64) []protocol.Signed {
-	manifests, size := h.After(after), 0
+	manifests := h.After(after)
+	size := 0
 	for i, signed := range slices.Backward(manifests) {
 		if size += len(signed); size > maxRecentBytes || len(manifests)-i > MaxRecent {
 			return manifests[i+1:]

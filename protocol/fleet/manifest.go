@@ -1,7 +1,7 @@
 // Package fleet defines the documents that the fleet key signs: the manifest,
 // which says who belongs to a fleet, and one certificate for each client.
 //
-// A fleet's ID is the peer ID of its fleet key.
+// A fleet's ID is the peer ID of its fleet key. The package is not meant for programs outside.
 package fleet
 
 import (
@@ -176,13 +176,15 @@ func (m *Manifest) checkCell(cell string) error {
 		}
 		for _, other := range m.Proxies {
 			if other.Operator != proxy.Operator && strings.EqualFold(other.Operator, proxy.Operator) {
-				return protocol.Invalidf("operators %q and %q differ only in case and would count as two; use one spelling", proxy.Operator, other.Operator)
+				return protocol.Invalidf("operators %q and %q differ only in case and would count as two; use one spelling",
+					proxy.Operator, other.Operator)
 			}
 		}
 	}
 	if len(proxies) >= 2*m.Shares {
 		return protocol.Invalidf("cell %q would have %d proxies for %d shares, so a device could answer twice through separate proxies; "+
-			`shares must exceed half the proxies: first "privapprox fleet remove" one, or "privapprox fleet set --shares %d", or start another cell with --cell`,
+			`shares must exceed half the proxies: `+
+			`first "privapprox fleet remove" one, or "privapprox fleet set --shares %d", or start another cell with --cell`,
 			cell, len(proxies), m.Shares, len(proxies)/2+1)
 	}
 	if operators := Operators(proxies); len(proxies) >= m.Shares && operators < m.Shares {

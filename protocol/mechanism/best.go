@@ -55,7 +55,8 @@ func bestTwoCoin(epsilon float64, buckets, maxBuckets int) (Mechanism, error) {
 	// Variance takes at most half of the bits to be true 1s, so the best q is at
 	// most ½. Search log₂ Q from there down, on ever finer grids.
 	centre := 31.0
-	for step, reach := 1.0, 31; step > 1e-4; step, reach = step/4, 3 {
+	reach := 31
+	for step := 1.0; step > 1e-4; step /= 4 {
 		for i := -reach; i <= reach; i++ {
 			if q := Prob(math.Exp2(centre + float64(i)*step)); q > 0 && q <= One/2 {
 				s.try(0, func(p Prob) Mechanism { return twoCoin(p, q, buckets, maxBuckets) })
@@ -65,6 +66,7 @@ func bestTwoCoin(epsilon float64, buckets, maxBuckets int) (Mechanism, error) {
 			break
 		}
 		centre = math.Log2(float64(s.best.params.Q))
+		reach = 3
 	}
 	return s.result()
 }

@@ -37,7 +37,8 @@ func (m *Mechanism) EpsilonZK(s float64) (float64, bool) {
 // It is defined while epsilon ≤ ln(m/(16·ln(4/δ))), and never exceeds epsilon,
 // which holds anyway.
 func Shuffled(epsilon float64, m int64, delta float64) (float64, bool) {
-	n, tail := float64(m), math.Log(4/delta)
+	n := float64(m)
+	tail := math.Log(4 / delta)
 	if defined := epsilon > 0 && delta > 0 && delta < 1 && epsilon <= math.Log(n/(16*tail)); !defined {
 		return 0, false
 	}

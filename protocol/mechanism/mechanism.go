@@ -5,6 +5,8 @@
 // answer, the probabilities of that answer differ by a factor of at most e^ε.
 // It assumes only that the generator's state is secret, and that one truth is
 // randomized once. See docs/privacy.md.
+//
+// Programs outside may use this package.
 package mechanism
 
 import (
@@ -65,9 +67,11 @@ func New(params Params, buckets, maxBuckets int) (*Mechanism, error) {
 		case params.A != 0 || params.W != 0:
 			return nil, protocol.Invalidf("two-coin takes p and q; remove a and w")
 		case params.P == 0 || params.P >= One:
-			return nil, protocol.Invalidf("two-coin has p = %g; use a value between 0, which is all noise, and 1, which has none", params.P.Float())
+			return nil, protocol.Invalidf("two-coin has p = %g; use a value between 0, which is all noise, and 1, which has none",
+				params.P.Float())
 		case params.Q == 0 || params.Q >= One:
-			return nil, protocol.Invalidf("two-coin has q = %g, so some answers would prove the truth; use a value between 0 and 1", params.Q.Float())
+			return nil, protocol.Invalidf("two-coin has q = %g, so some answers would prove the truth; use a value between 0 and 1",
+				params.Q.Float())
 		}
 		m := twoCoin(params.P, params.Q, buckets, maxBuckets)
 		return &m, nil
@@ -82,7 +86,8 @@ func New(params Params, buckets, maxBuckets int) (*Mechanism, error) {
 		case params.A >= One:
 			return nil, protocol.Invalidf("subset has a = %g, so an answer would rule buckets out; use a value below 1", params.A.Float())
 		case params.A <= uninformative(params.W, buckets):
-			return nil, protocol.Invalidf("subset has a = %g, which favours no true bucket; use a value above %d/%d", params.A.Float(), params.W, buckets+1)
+			return nil, protocol.Invalidf("subset has a = %g, which favours no true bucket; use a value above %d/%d",
+				params.A.Float(), params.W, buckets+1)
 		}
 		m := subset(params.A, params.W, buckets)
 		return &m, nil

@@ -38,7 +38,8 @@ func (m *Mechanism) randomizeTwoCoin(answer []byte, t Truth, r *Random) {
 		if r.source.Uint64() < m.exactA {
 			set(answer, bucket)
 		}
-		if left--; left == 0 {
+		left--
+		if left == 0 {
 			break
 		}
 	}

@@ -27,7 +27,8 @@ func NewTruth(buckets ...int) Truth {
 		list    []int
 		first   [1]int
 	})
-	box.pointer, box.list = &box.list, box.first[:0]
+	box.pointer = &box.list
+	box.list = box.first[:0]
 	for _, bucket := range buckets {
 		if !slices.Contains(box.list, bucket) {
 			box.list = append(box.list, bucket)
@@ -54,6 +55,6 @@ func (Truth) LogValue() slog.Value { return slog.StringValue(redacted) }
 // nothing else can be split into shares.
 type Answer struct{ bits []byte }
 
-// Bytes returns the vector: bit i is 1<<(i%8) of byte i/8. The slice is for
-// reading, and is overwritten when the Answer is next randomized.
+// Bytes returns the vector: bit i is 1<<(i%8) of byte i/8. Do not change the
+// slice. It is overwritten when the Answer is next randomized.
 func (a *Answer) Bytes() []byte { return a.bits }

@@ -14,7 +14,7 @@ import (
 
 const (
 	maxSeal = protocol.Duration(24 * time.Hour)
-	// leastGap between two deadlines dwarfs the delay that a busy processor adds. With
+	// leastGap between two deadlines is far more than a busy processor delays a share. With
 	// less, whether a share comes in time could tell how much work a reading gave the SQL.
 	leastGap = protocol.Duration(200 * time.Millisecond)
 	// startWithin keeps an aggregator from saving a query with a duration for later.
@@ -62,7 +62,8 @@ func (p *Plan) checkEpochs(q *query.Signed) error {
 	case p.Until == 0 || p.Until-p.First > scheme.DurationEpochs(q.Query):
 		return fmt.Errorf("it runs for longer than the query's duration of %s", q.Duration)
 	case q.Start(p.First).After(q.Created.Add(q.Every.Std() + startWithin)):
-		return protocol.Invalidf("it starts at %s, too long after the query was signed at %s; check the analyst's and the aggregator's clocks, and submit the query again",
+		return protocol.Invalidf("it starts at %s, too long after the query was signed at %s; "+
+			"check the analyst's and the aggregator's clocks, and submit the query again",
 			q.Start(p.First).Format(time.RFC3339), q.Created.Format(time.RFC3339))
 	}
 	return nil
@@ -71,7 +72,8 @@ func (p *Plan) checkEpochs(q *query.Signed) error {
 func (d Deadlines) check(latency protocol.Duration) error {
 	switch {
 	case d.Evaluate < 0 || d.Evaluate >= d.SendFrom || d.SendFrom >= d.SendUntil || d.SendUntil >= d.Seal || d.Seal > maxSeal:
-		return fmt.Errorf("its deadlines (%s, %s, %s, %s) break 0 ≤ evaluate < send_from < send_until < seal ≤ %s", d.Evaluate, d.SendFrom, d.SendUntil, d.Seal, maxSeal)
+		return fmt.Errorf("its deadlines (%s, %s, %s, %s) break 0 ≤ evaluate < send_from < send_until < seal ≤ %s",
+			d.Evaluate, d.SendFrom, d.SendUntil, d.Seal, maxSeal)
 	case min(d.SendFrom-d.Evaluate, d.SendUntil-d.SendFrom, d.Seal-d.SendUntil) < leastGap:
 		return fmt.Errorf("its deadlines (%s, %s, %s, %s) are less than %s apart", d.Evaluate, d.SendFrom, d.SendUntil, d.Seal, leastGap)
 	case latency != 0 && d.Seal > latency:

@@ -15,7 +15,10 @@ func First(q *query.Signed, f Fleet, now time.Time) (*Plan, error) {
 		return nil, err
 	}
 	first := q.EpochAt(now) + 1
-	p := &Plan{Query: q.ID, Revision: 1, First: first, From: first, Mechanism: proposal.Mechanism, S: proposal.S, Deadlines: proposal.Deadlines}
+	p := &Plan{
+		Query: q.ID, Revision: 1, First: first, From: first,
+		Mechanism: proposal.Mechanism, S: proposal.S, Deadlines: proposal.Deadlines,
+	}
 	if q.Duration != 0 {
 		p.Until = first + scheme.DurationEpochs(q.Query)
 	}

@@ -10,23 +10,27 @@ import (
 )
 
 // refusal says why the best proposal does not meet the budget, if it does not.
-// A fleet that is merely small, or of unknown size, is no reason: it may grow.
+// A small fleet, or one of unknown size, is not refused for that alone, since it may grow.
 func (m *model) refusal(p *Proposal) error {
-	b, batch := m.query.Budget, float64(m.MinBatch)
+	b := m.query.Budget
+	batch := float64(m.MinBatch)
 	switch ceiling := m.exceeded(floats(p.S), 0); {
 	case b.Answers != 0 && float64(b.Answers) < batch:
 		return fmt.Errorf("budget.answers is %d, but an epoch needs %d answers to be published; raise it", b.Answers, m.MinBatch)
 	case b.Bytes != 0 && float64(b.Bytes) < m.bytes(batch):
-		return fmt.Errorf("budget.bytes is %s, but the %d answers that an epoch needs take %.0f bytes; raise it", b.Bytes, m.MinBatch, m.bytes(batch))
+		return fmt.Errorf("budget.bytes is %s, but the %d answers that an epoch needs take %.0f bytes; raise it",
+			b.Bytes, m.MinBatch, m.bytes(batch))
 	case m.devices == 0:
 		return nil
 	case ceiling != "":
 		return fmt.Errorf("%.0f answers an epoch would exceed budget.%s; raise it, or sample fewer devices", p.Answers, ceiling)
 	case m.crowdsStrata(p) != "":
-		return fmt.Errorf("budget.%s leaves too little room for each of %d strata to stay clear of the %d answers an epoch that it needs to be counted; %s",
+		return fmt.Errorf("budget.%s leaves too little room for each of %d strata to stay clear of "+
+			"the %d answers an epoch that it needs to be counted; %s",
 			m.crowdsStrata(p), len(p.S), m.MinBatch, m.roomForBatch(m.crowdsStrata(p)))
 	case p.Limit.isCeiling() && !p.ClearsMinBatch:
-		return fmt.Errorf("budget.%s leaves room for about %.0f answers an epoch, too few to stay clear of the %d that one needs to be published; %s",
+		return fmt.Errorf("budget.%s leaves room for about %.0f answers an epoch, "+
+			"too few to stay clear of the %d that one needs to be published; %s",
 			p.Limit, p.Answers, m.MinBatch, m.roomForBatch(p.Limit))
 	case b.Error == 0 || m.reaches(p):
 		return nil
@@ -74,7 +78,8 @@ func (m *model) reaches(p *Proposal) bool {
 // meet the target.
 func (m *model) remedies(best *Proposal) []string {
 	works := func(change func(*query.Query, *Fleet)) bool {
-		q, f := *m.query, m.Fleet
+		q := *m.query
+		f := m.Fleet
 		change(&q, &f)
 		changed, err := newModel(&q, f)
 		if err != nil {
@@ -99,7 +104,8 @@ func (m *model) remedies(best *Proposal) []string {
 		}
 		found = append(found, describe(to))
 	}
-	q, n := m.query, len(m.query.Buckets)
+	q := m.query
+	n := len(m.query.Buckets)
 	try(float64(q.WindowEpochs()), min(100_000, math.MaxInt64/float64(2*q.Every)),
 		func(epochs float64) string {
 			return fmt.Sprintf("a longer window, %q", protocol.Duration(epochs)*q.Every)
@@ -120,13 +126,19 @@ func (m *model) remedies(best *Proposal) []string {
 		func(devices float64) string { return fmt.Sprintf("more devices, %.0f", devices) },
 		func(_ *query.Query, f *Fleet, devices float64) { f.Devices = []float64{devices} })
 	if best.Limit.isCeiling() && best.Limit != LimitEpsilonZK &&
-		works(func(q *query.Query, _ *Fleet) { q.Budget.Answers, q.Budget.Bytes, q.Budget.Latency = 0, 0, 0 }) {
+		works(liftCeilings) {
 		found = append(found, fmt.Sprintf("a higher budget.%s", best.Limit))
 	}
 	if best.Answers >= float64(m.MinBatch) || len(found) == 0 {
 		found = append(found, fmt.Sprintf("error = %.3g", roundUp(best.FractionError)))
 	}
 	return found
+}
+
+func liftCeilings(q *query.Query, _ *Fleet) {
+	q.Budget.Answers = 0
+	q.Budget.Bytes = 0
+	q.Budget.Latency = 0
 }
 
 // roundUp keeps three significant digits.

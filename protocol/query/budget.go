@@ -43,7 +43,8 @@ func (q *Query) checkBudget() error {
 }
 
 func (q *Query) checkParameters() error {
-	p, b := q.Parameters, q.Budget
+	p := q.Parameters
+	b := q.Budget
 	if p == nil {
 		return nil
 	}
@@ -79,7 +80,8 @@ func (q *Query) checkParameters() error {
 func (p *Parameters) checkTwoCoin() error {
 	switch {
 	case p.Epsilon != 0:
-		return mistake("parameters.epsilon", "two-coin takes p and q, not epsilon; remove epsilon, or use it alone with mechanism = %q", subset)
+		return mistake("parameters.epsilon", "two-coin takes p and q, not epsilon; "+
+			"remove epsilon, or use it alone with mechanism = %q", subset)
 	case p.P == 0:
 		return missing("parameters.p", "p = 0.5")
 	case p.Q == 0:

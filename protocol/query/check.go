@@ -46,7 +46,8 @@ func (q *Query) checkName() error {
 		return missing("name", `name = "hourly-use"`)
 	}
 	if len(q.Name) > maxNameBytes || !nameForm.MatchString(q.Name) {
-		return mistake("name", `name %.80q is not allowed; use up to %d of a-z, A-Z, 0-9, "-", "_" and ".", starting with a letter or digit`, q.Name, maxNameBytes)
+		return mistake("name", `name %.80q is not allowed; `+
+			`use up to %d of a-z, A-Z, 0-9, "-", "_" and ".", starting with a letter or digit`, q.Name, maxNameBytes)
 	}
 	return nil
 }
@@ -57,7 +58,7 @@ func (q *Query) checkSQL() error {
 		return missing("sql", `sql = "SELECT sum(kwh) FROM readings"`)
 	case len(q.SQL) > maxSQLBytes:
 		return mistake("sql", "sql is %d bytes long, over the limit of %d; shorten it", len(q.SQL), maxSQLBytes)
-	case !utf8.ValidString(q.SQL) || strings.ContainsFunc(q.SQL, func(r rune) bool { return hidden(r) && !strings.ContainsRune("\t\r\n", r) }):
+	case !utf8.ValidString(q.SQL) || strings.ContainsFunc(q.SQL, hiddenInSQL):
 		return mistake("sql", "sql has a control character or is not UTF-8; retype it")
 	}
 	return nil
@@ -68,6 +69,8 @@ func (q *Query) checkSQL() error {
 func hidden(r rune) bool {
 	return unicode.In(r, unicode.Cc, unicode.Bidi_Control, unicode.Zl, unicode.Zp)
 }
+
+func hiddenInSQL(r rune) bool { return hidden(r) && !strings.ContainsRune("\t\r\n", r) }
 
 func (q *Query) checkTimes() error {
 	switch {
@@ -87,9 +90,11 @@ func (q *Query) checkTimes() error {
 	}
 	switch {
 	case q.WindowEpochs() > maxWindowEpochs:
-		return mistake("window", "window %q spans %d epochs, over the limit of %d; shorten it, or lengthen every", q.Window, q.WindowEpochs(), maxWindowEpochs)
+		return mistake("window", "window %q spans %d epochs, over the limit of %d; shorten it, or lengthen every",
+			q.Window, q.WindowEpochs(), maxWindowEpochs)
 	case q.Slide > q.Window:
-		return mistake("slide", "slide %q is longer than window %q, so some answers would enter no window; shorten slide, or set window = %q", q.Slide, q.Window, q.Slide)
+		return mistake("slide", "slide %q is longer than window %q, so some answers would enter no window; "+
+			"shorten slide, or set window = %q", q.Slide, q.Window, q.Slide)
 	}
 	return nil
 }
@@ -122,7 +127,8 @@ func (q *Query) checkBuckets() error {
 	seen := make(map[string]bool, len(q.Buckets))
 	for i, b := range q.Buckets {
 		if problem := labelProblem(b.Label); problem != "" {
-			return mistake(bucketKey(i), `the label of bucket %d %s; give it another, as in { label = "low", match = "[0, 1)" }`, i+1, problem)
+			return mistake(bucketKey(i), `the label of bucket %d %s; give it another, as in { label = "low", match = "[0, 1)" }`,
+				i+1, problem)
 		}
 		if seen[b.Label] {
 			return mistake(bucketKey(i), "two buckets have the label %q; give each its own", b.Label)
@@ -143,7 +149,8 @@ func (q *Query) checkNew() error {
 	}
 	for i, b := range q.Buckets {
 		if strings.EqualFold(strings.Join(strings.Fields(b.Label), " "), "no value") {
-			return mistake(bucketKey(i), "bucket %d has the label %q, which results keep for devices in no bucket; give it another", i+1, b.Label)
+			return mistake(bucketKey(i), "bucket %d has the label %q, which results keep for devices in no bucket; give it another",
+				i+1, b.Label)
 		}
 	}
 	return nil
@@ -178,13 +185,16 @@ func (q *Query) checkStrata() error {
 	case labelProblem(s.By) != "":
 		return mistake("strata.by", "strata.by %s; give the name of a device label", labelProblem(s.By))
 	case strings.EqualFold(s.By, "device"):
-		return mistake("strata.by", "strata.by cannot be %q: a stratum is sent without noise, so it would name the sender; use a label that many devices share", s.By)
+		return mistake("strata.by", "strata.by cannot be %q: a stratum is sent without noise, so it would name the sender; "+
+			"use a label that many devices share", s.By)
 	case len(s.Values) == 0:
 		return missing("strata.values", `values = ["electric", "heat-pump"]`)
 	case q.StratumCount() > maxStrata:
-		return mistake("strata.values", "strata.values lists %d values, over the limit of %d; leave the rare ones to the last stratum", len(s.Values), maxStrata-1)
+		return mistake("strata.values", "strata.values lists %d values, over the limit of %d; "+
+			"leave the rare ones to the last stratum", len(s.Values), maxStrata-1)
 	case len(s.S) != 0 && len(s.S) != q.StratumCount():
-		return mistake("strata.s", "strata.s has %d rates but needs %d: one for each value, then one for all other devices", len(s.S), q.StratumCount())
+		return mistake("strata.s", "strata.s has %d rates but needs %d: one for each value, then one for all other devices",
+			len(s.S), q.StratumCount())
 	}
 	for i, value := range s.Values {
 		key := fmt.Sprintf("strata.values[%d]", i)
@@ -209,7 +219,8 @@ func (q *Query) checkSize() error {
 		return fmt.Errorf("encoding the query: %w", err)
 	}
 	if len(encoded) > maxEncodedBytes {
-		return mistake("buckets", "the query takes %d bytes as JSON, over the limit of %d; use fewer buckets or shorter labels", len(encoded), maxEncodedBytes)
+		return mistake("buckets", "the query takes %d bytes as JSON, over the limit of %d; use fewer buckets or shorter labels",
+			len(encoded), maxEncodedBytes)
 	}
 	return nil
 }

@@ -7,7 +7,8 @@ type Epoch int64
 
 // EpochAt returns the epoch that holds t.
 func (q *Query) EpochAt(t time.Time) Epoch {
-	at, every := t.UnixMilli(), q.Every.Std().Milliseconds()
+	at := t.UnixMilli()
+	every := q.Every.Std().Milliseconds()
 	epoch := at / every
 	if at%every < 0 { // division rounds toward zero, which before 1970 is upward
 		epoch--

@@ -44,7 +44,8 @@ func (q *Query) Matcher() (*Matcher, error) {
 	m := &Matcher{Search: (*regexp.Regexp).MatchString, equal: map[string]int{}}
 	for i, b := range q.Buckets {
 		if b.Match == "" {
-			return nil, mistake(bucketKey(i), `bucket %d has nothing to match; write it as "[0, 1)" or { label = "low", match = "[0, 1)" }`, i+1)
+			return nil, mistake(bucketKey(i), `bucket %d has nothing to match; `+
+				`write it as "[0, 1)" or { label = "low", match = "[0, 1)" }`, i+1)
 		}
 		if err := m.add(i, b.Match); err != nil {
 			return nil, mistake(bucketKey(i), "bucket %.60q %v", b.Match, err)
@@ -54,7 +55,8 @@ func (q *Query) Matcher() (*Matcher, error) {
 	for i := 1; i < len(m.intervals); i++ {
 		if a, b := m.intervals[i-1], m.intervals[i]; b.low <= a.high {
 			first, second := min(a.bucket, b.bucket), max(a.bucket, b.bucket)
-			return nil, mistake(bucketKey(second), `bucket %q overlaps %q; a number may fall in one range only, so move an edge or leave it out with "(" or ")"`,
+			return nil, mistake(bucketKey(second), `bucket %q overlaps %q; `+
+				`a number may fall in one range only, so move an edge or leave it out with "(" or ")"`,
 				q.Buckets[second].Match, q.Buckets[first].Match)
 		}
 	}
@@ -87,7 +89,8 @@ func (m *Matcher) add(bucket int, match string) error {
 		m.intervals = append(m.intervals, span)
 		return nil
 	}
-	return fmt.Errorf(`is of no known kind; write a range such as "[0, 0.5)", equal text such as %.60q, or a regular expression such as "/^err/"`, "="+match)
+	return fmt.Errorf(`is of no known kind; `+
+		`write a range such as "[0, 0.5)", equal text such as %.60q, or a regular expression such as "/^err/"`, "="+match)
 }
 
 func (m *Matcher) addPattern(bucket int, rest string) error {
@@ -96,7 +99,8 @@ func (m *Matcher) addPattern(bucket int, rest string) error {
 		return errors.New(`does not end in "/"; write a regular expression as "/^err/", or "/(?i)^err/" to ignore case`)
 	}
 	if m.parseCost += PatternCost(source); m.parseCost > maxParseCost {
-		return errors.New(`makes the query's regular expressions too slow to compile; use narrower ranges under (?i), or fewer classes such as \pL`)
+		return errors.New(`makes the query's regular expressions too slow to compile; ` +
+			`use narrower ranges under (?i), or fewer classes such as \pL`)
 	}
 	size, err := programSize(source)
 	if err != nil {

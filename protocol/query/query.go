@@ -2,7 +2,7 @@
 // checks, the epochs and buckets that it defines, and its signed form.
 //
 // The methods that compute from a query expect one that has passed Check, as
-// those from Parse, Sign and Open have.
+// those from Parse, Sign and Open have. Programs outside may use this package.
 package query
 
 import (

@@ -5,7 +5,7 @@
 //
 // A kind is one file that implements Scheme, and a case in New and in Choose.
 //
-// The package is shared by the roles, and is not meant for programs outside.
+// The package is used by the roles, and is not meant for programs outside.
 package scheme
 
 import (

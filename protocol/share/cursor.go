@@ -56,13 +56,15 @@ func newCursor(source io.Reader, size int) cursor {
 func (c *cursor) advance() error {
 	if len(c.unread) == 0 {
 		if err := c.fill(); err != nil || len(c.unread) == 0 {
-			c.record, c.key = nil, highestKey
+			c.record = nil
+			c.key = highestKey
 			return err
 		}
 	}
 	c.record, c.unread = c.unread[:c.size], c.unread[c.size:]
 	next := key{binary.BigEndian.Uint64(c.record), binary.BigEndian.Uint64(c.record[8:])}
-	if c.count++; c.count > 1 && c.key.below(next) == 0 {
+	c.count++
+	if c.count > 1 && c.key.below(next) == 0 {
 		return fmt.Errorf("record %d is not in increasing order of message ID", c.count)
 	}
 	c.key = next

@@ -43,7 +43,8 @@ func (g *group) add(answer []byte) {
 	for i, b := range answer {
 		pending[i] += spread[b]
 	}
-	if g.Answers++; g.Answers%math.MaxUint8 == 0 {
+	g.Answers++
+	if g.Answers%math.MaxUint8 == 0 {
 		g.flush()
 	}
 }

@@ -112,7 +112,8 @@ func newJoiner(j Job, runs []Run, size int) *joiner {
 		}
 	}
 	s.input = append(Header{Query: j.Query, Epoch: j.Epoch}.appendTo(nil), make([]byte, size)...)
-	s.body, s.message = s.input[headerSize-revisionSize:], s.input[headerSize:]
+	s.body = s.input[headerSize-revisionSize:]
+	s.message = s.input[headerSize:]
 	return s
 }
 
@@ -131,7 +132,8 @@ func (s *joiner) holdersOfLeast() (holders uint32) {
 
 // settle counts the ID at which the holders' cursors stand.
 func (s *joiner) settle(holders uint32) {
-	s.steps, s.complete = 0, false
+	s.steps = 0
+	s.complete = false
 	chosen := s.choose(0, holders, s.job.Shares)
 	var each RunTally
 	switch {
@@ -149,7 +151,8 @@ func (s *joiner) settle(holders uint32) {
 		each.Rejected = 1
 	case s.complete || s.steps > stepsLimit:
 		s.tally.Rejected++
-		each.Rejected, each.Mismatched = 1, 1
+		each.Rejected = 1
+		each.Mismatched = 1
 	default:
 		s.tally.Incomplete++
 		each.Incomplete = 1
@@ -173,7 +176,8 @@ func (s *joiner) choose(chosen, candidates uint32, missing int) uint32 {
 		return 0
 	}
 	for bits.OnesCount32(candidates) >= missing {
-		if s.steps++; s.steps > stepsLimit {
+		s.steps++
+		if s.steps > stepsLimit {
 			break
 		}
 		i := bits.TrailingZeros32(candidates)
@@ -220,7 +224,8 @@ func (s *joiner) opens(chosen uint32) bool {
 // count adds s.message to its group, if it is an answer that a device may send.
 func (s *joiner) count(route uint32) bool {
 	length := len(s.message) - nonceSize - 1
-	answer, stratum := s.message[:length], int(s.message[length])
+	answer := s.message[:length]
+	stratum := int(s.message[length])
 	name := groupKey{binary.BigEndian.Uint32(s.body), uint32(stratum), route}
 	recent := &s.recent[(route+8*name.stratum)%uint32(len(s.recent))]
 	if *recent == nil || (*recent).key != name {

@@ -33,7 +33,7 @@ func Sort(records []byte, recordSize int) []byte {
 
 const (
 	smallPart  = 2 << 20 // bytes that are sorted within the processor's cache
-	depthLimit = 4       // only chosen IDs fill a part that shares so many bytes
+	depthLimit = 4       // only chosen IDs fill a part whose IDs agree in so many bytes
 )
 
 // sorter holds the memory that one part after another is sorted in.
@@ -89,10 +89,13 @@ func (s *sorter) partition(records []byte, depth int) (ends [256]int) {
 
 // sortSmall orders the records' offsets, and then moves each record to its place.
 func (s *sorter) sortSmall(records []byte, depth int) {
-	size, count := s.size, len(records)/s.size
+	size := s.size
+	count := len(records) / s.size
 	width := bits.Len(uint(count)) // leaves under one honest record in a bin
-	s.bins, s.order, s.scratch = resize(s.bins, 1<<width), resize(s.order, count), resize(s.scratch, len(records))
-	bins, order, shift := s.bins, s.order, 32-width
+	shift := 32 - width
+	bins := resize(&s.bins, 1<<width)
+	order := resize(&s.order, count)
+	scratch := resize(&s.scratch, len(records))
 
 	clear(bins)
 	for at := 0; at < len(records); at += size {
@@ -100,7 +103,8 @@ func (s *sorter) sortSmall(records []byte, depth int) {
 	}
 	total := uint32(0)
 	for i, length := range bins {
-		bins[i], total = total, total+length
+		bins[i] = total
+		total += length
 	}
 	for at := 0; at < len(records); at += size {
 		prefix := binary.BigEndian.Uint32(records[at+depth:])
@@ -123,12 +127,15 @@ func (s *sorter) sortSmall(records []byte, depth int) {
 		start = end
 	}
 	for i, entry := range order {
-		copy(s.scratch[i*size:], record(entry))
+		copy(scratch[i*size:], record(entry))
 	}
-	copy(records, s.scratch)
+	copy(records, scratch)
 }
 
-func resize[T any](buffer []T, length int) []T { return slices.Grow(buffer[:0], length)[:length] }
+func resize[T any](buffer *[]T, length int) []T {
+	*buffer = slices.Grow((*buffer)[:0], length)[:length]
+	return *buffer
+}
 
 func swap(a, b, spare []byte) {
 	copy(spare, a)

@@ -8,6 +8,8 @@
 //
 // Integers are big endian. Any k−1 shares are uniformly random, and the nonce
 // keeps their holders from testing guesses of M against the ID.
+//
+// Programs outside may use this package.
 package share
 
 import (
@@ -74,7 +76,8 @@ func Split(dst []byte, h Header, a *mechanism.Answer, stratum int, k int, r *mec
 	if k < 2 || stratum < 0 || stratum >= strataLimit || len(bits) == 0 {
 		panic("share: Split needs two or more shares, a stratum from 0 to 255 and a randomized answer")
 	}
-	size, start := len(bits)+1+nonceSize, len(dst)
+	size := len(bits) + 1 + nonceSize
+	start := len(dst)
 	dst = slices.Grow(dst, IDSize+k*size)[:start+IDSize+k*size]
 	pads, last := dst[start+IDSize:len(dst)-size], dst[len(dst)-size:]
 

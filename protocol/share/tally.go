@@ -81,7 +81,8 @@ func (t *Tally) Unjoined() int64 { return t.Rejected - t.Malformed + t.Incomplet
 func (t *Tally) Lost() int64 {
 	var highest, second int64
 	for _, run := range t.Runs {
-		highest, second = max(highest, run.Lone), max(second, min(highest, run.Lone))
+		second = max(second, min(highest, run.Lone))
+		highest = max(highest, run.Lone)
 	}
 	return t.Unjoined() - (highest - second)
 }

@@ -71,10 +71,10 @@ func (d decoder) assign(key string, value any, into reflect.Value) error {
 }
 
 func (d decoder) assignText(key string, value any, into encoding.TextUnmarshaler) error {
-	text, ok := value.(string)
 	if number, whole := value.(int64); whole {
-		text, ok = strconv.FormatInt(number, 10), true
+		value = strconv.FormatInt(number, 10)
 	}
+	text, ok := value.(string)
 	if !ok {
 		return d.Errorf(key, "%s must be text in quotes, not %s", key, found(value))
 	}

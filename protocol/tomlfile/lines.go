@@ -65,7 +65,8 @@ func (x *lineIndex) value(path string, line int, node *unstable.Node) {
 	if len(path) > maxKeyBytes {
 		return
 	}
-	for i, children := 0, node.Children(); children.Next(); i++ {
+	children := node.Children()
+	for i := 0; children.Next(); i++ {
 		child := children.Node()
 		if node.Kind == unstable.InlineTable {
 			x.keyValue(path, child)

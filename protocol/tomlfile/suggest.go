@@ -18,11 +18,11 @@ func (d decoder) unknownKey(table, name string, fields []field) error {
 	}
 	homes := homesOf(name, "", d.root, nil)
 	advice := "the keys here are " + strings.Join(keys, ", ")
-	if nearest := Nearest(name, keys); name == "version" || slices.Contains(homes, "") {
+	if name == "version" || slices.Contains(homes, "") {
 		advice = "it belongs at the top of the file, above the first [table]"
 	} else if len(homes) > 0 {
 		advice = "it belongs under " + strings.Join(homes, " or ")
-	} else if nearest != "" {
+	} else if nearest := Nearest(name, keys); nearest != "" {
 		advice = fmt.Sprintf("did you mean %q?", nearest)
 	}
 	return d.Errorf(join(table, name), "%s; %s", problem, advice)
@@ -57,14 +57,16 @@ func homesOf(name, path string, t reflect.Type, parents []reflect.Type) []string
 // "" if none is close: within one edit for every three letters, ignoring case.
 func Nearest(word string, candidates []string) string {
 	typed := []rune(strings.ToLower(word))
-	nearest, least := "", max(1, len(typed)/3)+1
+	nearest := ""
+	least := max(1, len(typed)/3) + 1
 	for _, candidate := range candidates {
 		known := []rune(strings.ToLower(candidate))
 		if max(len(typed)-len(known), len(known)-len(typed)) >= least {
 			continue
 		}
 		if n := edits(typed, known); n < least && n < max(len(typed), len(known)) {
-			nearest, least = candidate, n
+			nearest = candidate
+			least = n
 		}
 	}
 	return nearest

@@ -30,7 +30,8 @@ func (f *File) normalize(data []byte) ([]byte, error) {
 	data = bytes.ReplaceAll(data, []byte("\r"), []byte("\n"))
 	number := 0
 	for line := range bytes.Lines(data) {
-		if number++; !utf8.Valid(line) {
+		number++
+		if !utf8.Valid(line) {
 			return nil, &Error{File: f.name, Line: number, Message: "this line is not UTF-8 text; save the file as UTF-8"}
 		}
 	}

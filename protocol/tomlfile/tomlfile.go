@@ -1,5 +1,5 @@
 // Package tomlfile reads the TOML files that people write by hand, and reports
-// each mistake with its file, its line and a way to mend it.
+// each mistake with its file, its line and a way to mend it. It is not meant for programs outside.
 package tomlfile
 
 import (

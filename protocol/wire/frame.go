@@ -3,7 +3,7 @@
 // Every message is one frame: a 4-byte big-endian length, then that many bytes.
 // Shares travel in fixed binary layouts; everything else is JSON, in which a
 // reader ignores fields that it does not know. The version is part of each
-// stream's protocol ID.
+// stream's protocol ID. The package is not meant for programs outside.
 package wire
 
 import (

@@ -3,6 +3,7 @@ package wire
 import (
 	"encoding/binary"
 	"fmt"
+	"slices"
 
 	"privapprox/protocol/query"
 	"privapprox/protocol/share"
@@ -130,11 +131,8 @@ func (a Ack) Verdict(i int) Verdict {
 // AppendFrame appends the ack as a frame, with one verdict if all are equal.
 func (a Ack) AppendFrame(dst []byte) []byte {
 	verdicts := a.Verdicts[:1]
-	for _, v := range a.Verdicts {
-		if v != verdicts[0] {
-			verdicts = a.Verdicts
-			break
-		}
+	if slices.Min(a.Verdicts) != slices.Max(a.Verdicts) {
+		verdicts = a.Verdicts
 	}
 	dst = binary.BigEndian.AppendUint32(dst, uint32(digestSize+len(verdicts)))
 	dst = binary.BigEndian.AppendUint64(dst, a.Digest)
