@@ -101,7 +101,8 @@ func (d *Directory) Merge(manifests []protocol.Signed) error {
 		}
 		held, later := d.History().After(m.Version-1), d.History().After(m.Version)
 		if len(held) > len(later) && !bytes.Equal(held[0], signed) {
-			return fmt.Errorf("the fleet key has signed two different manifests as version %d, so it was used in two places; keep it in one, "+
+			return fmt.Errorf("the fleet key has signed two different manifests as version %d, "+
+				"so it was used in two places; keep it in one, "+
 				"delete that version and later ones from the folder manifests there, and make the change again", m.Version)
 		}
 	}

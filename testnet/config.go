@@ -81,8 +81,10 @@ func DefaultQuery() *query.Query {
 
 func (c Config) withDefaults() (Config, error) {
 	c.Query = cmp.Or(c.Query, DefaultQuery()).WithDefaults()
-	c.Proxies, c.Shares = cmp.Or(c.Proxies, 3), cmp.Or(c.Shares, 2)
-	c.Aggregators, c.Cells = cmp.Or(c.Aggregators, 1), cmp.Or(c.Cells, 1)
+	c.Proxies = cmp.Or(c.Proxies, 3)
+	c.Shares = cmp.Or(c.Shares, 2)
+	c.Aggregators = cmp.Or(c.Aggregators, 1)
+	c.Cells = cmp.Or(c.Cells, 1)
 	switch {
 	case c.Aggregators < 0 || c.Cells < 0:
 		return c, protocol.Invalidf("the numbers of aggregators and cells cannot be negative")

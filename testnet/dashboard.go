@@ -39,7 +39,8 @@ func (t *Testnet) Serve(ctx context.Context, publish func(*estimate.Window) erro
 	}
 	t.dashboard.Serve(dashboard.Options{Analyst: t.rig.Analyst.Analyst, Label: label, Annotate: p.annotate})
 
-	reported, followed := false, make(chan struct{})
+	reported := false
+	followed := make(chan struct{})
 	report := func() error {
 		reported = true
 		summary, err := p.summarize()
@@ -57,14 +58,16 @@ func (t *Testnet) Serve(ctx context.Context, publish func(*estimate.Window) erro
 		for pending := followed; err == nil; {
 			select {
 			case <-pending:
-				pending, err = nil, report()
+				err = report()
+				pending = nil
 			default:
 				err = p.step(running)
 			}
 		}
 		return err
 	})
-	if err := group.Wait(); ctx.Err() == nil {
+	err := group.Wait()
+	if ctx.Err() == nil {
 		return err
 	}
 	if reported {

@@ -55,7 +55,8 @@ func (t *Testnet) corrupt(m *rig.Member) {
 		Drop: m.Number == dropper && c.has(ProxyDrop),
 	}
 	if m.Role == node.RoleProxy && (p.Tamper || p.Replay || p.Drop) {
-		t.rogueProxies[m.Number], m.Options.WrapHost = p, p.Wrap
+		t.rogueProxies[m.Number] = p
+		m.Options.WrapHost = p.Wrap
 	}
 }
 
@@ -64,7 +65,8 @@ func (r *replay) misanswer(ctx context.Context, s *subject, epoch query.Epoch, t
 	if len(r.rogueGateways) == 0 {
 		return nil
 	}
-	q, inForce := s.Query, s.plans[0]
+	q := s.Query
+	inForce := s.plans[0]
 	for _, p := range s.plans {
 		if p.From <= epoch {
 			inForce = p
@@ -163,13 +165,15 @@ func (r *replay) report(f Fault) FaultReport {
 		report := say(a.Answers-a.Turns, "%d devices sent %d answers where %d were due, and proxies refused %d shares as duplicates",
 			len(g.devices), a.Answers, a.Turns, a.Verdicts[wire.Duplicate])
 		if spare := a.Verdicts[wire.Stored] - a.Turns*int64(r.config.Shares); spare > 0 {
-			report.Text += fmt.Sprintf("; %d spare shares were stored, which look like lost answers: they show as incomplete and widen the counts' errors", spare)
+			report.Text += fmt.Sprintf("; %d spare shares were stored, which look like lost answers: "+
+				"they show as incomplete and widen the counts' errors", spare)
 		}
 		return report
 	case ClientMalformed:
 		g := r.rogueGateways[f]
 		a := g.attempts
-		return say(a.Answers, "%d devices, which the truth leaves out, sent %d answers of all ones and %d of a wrong length; proxies refused %d shares for their size",
+		return say(a.Answers, "%d devices, which the truth leaves out, "+
+			"sent %d answers of all ones and %d of a wrong length; proxies refused %d shares for their size",
 			len(g.devices), a.Answers-a.WrongLength, a.WrongLength, a.Verdicts[wire.WrongSize])
 	default:
 		n := r.restarts

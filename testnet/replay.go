@@ -63,7 +63,8 @@ func (t *Testnet) Run(ctx context.Context, publish func(*estimate.Window) error)
 }
 
 func (t *Testnet) newReplay() *replay {
-	return &replay{Testnet: t, truths: make(map[query.Epoch]dataset.Counts), first: newSubject(t.query, t.data), random: mechanism.NewRandom()}
+	return &replay{Testnet: t, truths: make(map[query.Epoch]dataset.Counts), first: newSubject(t.query, t.data),
+		random: mechanism.NewRandom()}
 }
 
 // summarize completes the summary, once.
@@ -76,7 +77,8 @@ func (r *replay) summarize() (_ Summary, err error) {
 	}
 	if aggregator := r.rig.Aggregator.Node; aggregator != nil {
 		status, failure := aggregator.Aggregator.Status()
-		r.summary.Proxies, err = status.Proxies, failure
+		r.summary.Proxies = status.Proxies
+		err = failure
 	}
 	return r.summary, err
 }
@@ -113,7 +115,8 @@ func (r *replay) countEpoch() {
 	for _, member := range running(r.rig.Clients) {
 		r.summary.EpsilonSpent = max(r.summary.EpsilonSpent, member.Node.Client.EpsilonSpent())
 	}
-	if r.summary.Epochs++; r.config.Progress != nil {
+	r.summary.Epochs++
+	if r.config.Progress != nil {
 		r.config.Progress(r.summary.Epochs, r.setup.Epochs)
 	}
 }

@@ -68,7 +68,8 @@ const defaultRuns = 100
 // mechanism and estimator, without a network. Bad input, and a budget that
 // cannot be met, give an error that matches protocol.ErrInvalid.
 func Simulate(ctx context.Context, config SimulateConfig) (*Simulation, error) {
-	q, runs := cmp.Or(config.Query, DefaultQuery()).WithDefaults(), cmp.Or(config.Runs, defaultRuns)
+	q := cmp.Or(config.Query, DefaultQuery()).WithDefaults()
+	runs := cmp.Or(config.Runs, defaultRuns)
 	if runs < 0 {
 		return nil, protocol.Invalidf("the number of runs cannot be negative")
 	}
@@ -104,10 +105,13 @@ func Simulate(ctx context.Context, config SimulateConfig) (*Simulation, error) {
 }
 
 func (s *Simulation) average(q *query.Query, score *sim.Score) {
-	s.Windows, s.TooFew = score.Windows, score.TooFew
+	s.Windows = score.Windows
+	s.TooFew = score.TooFew
 	s.Thin = score.Thin
-	s.Answers, s.Revisions = float64(score.Answers)/float64(score.Epochs), float64(score.Revisions)/float64(score.Runs)
-	windows, held := float64(score.Windows-score.TooFew), 0.0
+	s.Answers = float64(score.Answers) / float64(score.Epochs)
+	s.Revisions = float64(score.Revisions) / float64(score.Runs)
+	windows := float64(score.Windows - score.TooFew)
+	held := 0.0
 	for i, sums := range score.Buckets {
 		held += sums.Held
 		s.Buckets = append(s.Buckets, SimulatedBucket{
@@ -116,7 +120,8 @@ func (s *Simulation) average(q *query.Query, score *sim.Score) {
 			AccuracyLoss: quotient(sums.Loss, sums.NonZero), Coverage: quotient(sums.Held, windows),
 		})
 	}
-	s.Coverage, s.FractionError = quotient(held, windows*float64(len(s.Buckets))), quotient(score.WidestError, windows)
+	s.Coverage = quotient(held, windows*float64(len(s.Buckets)))
+	s.FractionError = quotient(score.WidestError, windows)
 }
 
 // quotient is nil where there is nothing to divide by.

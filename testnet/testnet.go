@@ -192,7 +192,8 @@ func (t *Testnet) joinClient(ctx context.Context, devices []int) (*rig.Member, e
 }
 
 func defaultPolicyWarnings(status *wire.QueryStatus) ([]string, error) {
-	q, policy := status.Query, client.DefaultPolicy()
+	q := status.Query
+	policy := client.DefaultPolicy()
 	m, err := mechanism.New(status.Plan.Mechanism, len(q.Buckets), q.MaxBuckets)
 	if err != nil {
 		return nil, err
@@ -202,7 +203,8 @@ func defaultPolicyWarnings(status *wire.QueryStatus) ([]string, error) {
 		warnings = append(warnings, "a device with the default policy would refuse this query: "+err.Error())
 	}
 	if daily := plan.DailyEpsilon(q, m.Epsilon(), 1); daily > policy.MaxEpsilonPerDay {
-		warnings = append(warnings, fmt.Sprintf("answering every epoch costs ε = %.0f a day; a device with the default policy falls silent at %g",
+		warnings = append(warnings, fmt.Sprintf("answering every epoch costs ε = %.0f a day; "+
+			"a device with the default policy falls silent at %g",
 			daily, policy.MaxEpsilonPerDay))
 	}
 	return warnings, nil

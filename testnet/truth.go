@@ -111,7 +111,8 @@ func (r *replay) omittedEpochs(ctx context.Context, q *query.Query, window *esti
 	r.restarting.Lock()
 	defer r.restarting.Unlock()
 	omitted := make(map[query.Epoch][]int)
-	for epoch, err := range r.rig.Analyst.History(ctx, window.Query.String(), wire.History{From: window.Start, To: window.End, Step: q.Every}) {
+	for epoch, err := range r.rig.Analyst.History(ctx, window.Query.String(),
+		wire.History{From: window.Start, To: window.End, Step: q.Every}) {
 		if err != nil {
 			return nil, err
 		}

@@ -13,12 +13,14 @@ func backupCommand() *cobra.Command {
 		Example: "  privapprox backup fleet-2026-01-12 --dir fleet",
 		Args:    cobra.ExactArgs(1),
 	}
-	dir, asJSON := dirFlag(command), jsonFlag(command)
+	dir := dirFlag(command)
+	asJSON := jsonFlag(command)
 	command.RunE = func(command *cobra.Command, args []string) error {
 		if err := node.Backup(command.Context(), *dir, args[0]); err != nil {
 			return err
 		}
-		tell(command, "Made the backup. It holds the folder's keys, fleet.key too if that is there, so keep it secret. To restore, stop the aggregator and run it from the copy:")
+		tell(command, "Made the backup. It holds the folder's keys, fleet.key too if that is there, "+
+			"so keep it secret. To restore, stop the aggregator and run it from the copy:")
 		suggest(command, "run --dir %s", args[0])
 		if *asJSON {
 			return printJSON(command.OutOrStdout(), map[string]string{"backup": args[0]})
@@ -41,7 +43,8 @@ A folder made by "privapprox backup" does not need this.`,
 		Example: "  privapprox recover --dir fleet",
 		Args:    cobra.NoArgs,
 	}
-	dir, asJSON := dirFlag(command), jsonFlag(command)
+	dir := dirFlag(command)
+	asJSON := jsonFlag(command)
 	command.RunE = func(command *cobra.Command, _ []string) error {
 		if err := node.Recover(*dir); err != nil {
 			return err

@@ -25,7 +25,8 @@ bytes. A ratio of 1 would be the machine's limit. The full run takes minutes.`,
 	asJSON := jsonFlag(command)
 
 	command.RunE = func(command *cobra.Command, _ []string) error {
-		stdout, progress := command.OutOrStdout(), display.NewProgress(command.ErrOrStderr())
+		stdout := command.OutOrStdout()
+		progress := display.NewProgress(command.ErrOrStderr())
 		defer progress.Clear()
 		config.Starting = func(name string) { progress.Show("measuring " + name) }
 		var all []testnet.Measurement
@@ -39,7 +40,8 @@ bytes. A ratio of 1 would be the machine's limit. The full run takes minutes.`,
 				return err
 			})
 		})
-		if progress.Clear(); err == nil && !*asJSON {
+		progress.Clear()
+		if err == nil && !*asJSON {
 			_, err = fmt.Fprint(stdout, "\n", display.Capacity(all))
 		}
 		return err

@@ -8,7 +8,8 @@ import (
 )
 
 func clusterCommand() *cobra.Command {
-	command := parent("cluster", "Move an aggregator into a NATS cluster", "  privapprox cluster migrate --nats nats://nats1.example.org:4222")
+	command := parent("cluster", "Move an aggregator into a NATS cluster",
+		"  privapprox cluster migrate --nats nats://nats1.example.org:4222")
 	command.AddCommand(migrateCommand())
 	return command
 }
@@ -26,7 +27,8 @@ Credentials and TLS settings are read from [aggregator.nats] in config.toml.`,
 		Args:    cobra.NoArgs,
 	}
 	var url string
-	dir, asJSON := dirFlag(command), jsonFlag(command)
+	dir := dirFlag(command)
+	asJSON := jsonFlag(command)
 	natsFlag(command, &url)
 	_ = command.MarkFlagRequired("nats") // it exists
 

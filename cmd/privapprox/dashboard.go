@@ -20,7 +20,8 @@ out of the list of processes.`,
 		Example: "  privapprox dashboard --listen 127.0.0.1:8080",
 		Args:    cobra.NoArgs,
 	}
-	dir, asJSON := dirFlag(command), jsonFlag(command)
+	dir := dirFlag(command)
+	asJSON := jsonFlag(command)
 	listen := command.Flags().String("listen", "127.0.0.1:8080", "the `HOST:PORT` to serve on")
 	token := command.Flags().String("token", "", "a `SECRET` that every request must carry")
 

@@ -19,7 +19,8 @@ func deviceCommands() []*cobra.Command {
 // onClient gives a command --dir and --json, and runs it on a client's folder.
 // It prints the result that run returns, or else the text.
 func onClient[Result any](command *cobra.Command, run func(dir string, config client.Config, args []string) (Result, string, error)) *cobra.Command {
-	dir, asJSON := dirFlag(command), jsonFlag(command)
+	dir := dirFlag(command)
+	asJSON := jsonFlag(command)
 	command.RunE = func(command *cobra.Command, args []string) error {
 		config, err := node.ReadClientConfig(*dir)
 		if err != nil {

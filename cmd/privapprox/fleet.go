@@ -18,7 +18,8 @@ import (
 type ownerFolder struct{ dir, key *string }
 
 func ownerFlags(command *cobra.Command) ownerFolder {
-	return ownerFolder{dirFlag(command), command.PersistentFlags().String("fleet-key", "", "the fleet key's `FILE` (default: fleet.key in --dir)")}
+	return ownerFolder{dirFlag(command),
+		command.PersistentFlags().String("fleet-key", "", "the fleet key's `FILE` (default: fleet.key in --dir)")}
 }
 
 func (f ownerFolder) open(command *cobra.Command) (*node.Owner, error) {
@@ -110,7 +111,8 @@ func amendment(folder ownerFolder, command *cobra.Command, do func(*node.Owner, 
 					Manifest *fleet.Manifest `json:"manifest"`
 				}{done, manifest})
 			}
-			_, err = fmt.Fprint(command.OutOrStdout(), display.Wrap(fmt.Sprintf("%s (manifest version %d).", done, manifest.Version)), display.Readiness(manifest))
+			_, err = fmt.Fprint(command.OutOrStdout(), display.Wrap(fmt.Sprintf("%s (manifest version %d).",
+				done, manifest.Version)), display.Readiness(manifest))
 			return err
 		})
 	}
@@ -221,7 +223,8 @@ func fleetSyncCommand(folder ownerFolder) *cobra.Command {
 		if *asJSON {
 			return printJSON(command.OutOrStdout(), map[string]*fleet.Manifest{"manifest": owner.Manifest()})
 		}
-		_, err = fmt.Fprintf(command.OutOrStdout(), "The aggregator and this folder both have manifest version %d.\n", owner.Manifest().Version)
+		_, err = fmt.Fprintf(command.OutOrStdout(), "The aggregator and this folder both have manifest version %d.\n",
+			owner.Manifest().Version)
 		return err
 	}
 	return command

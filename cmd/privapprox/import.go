@@ -34,7 +34,8 @@ and a failed import changes nothing. "-" is standard input.`,
 
 	command.RunE = func(command *cobra.Command, args []string) error {
 		in := command.InOrStdin()
-		if options.Name = "standard input"; args[0] != "-" {
+		options.Name = "standard input"
+		if args[0] != "-" {
 			file, err := os.Open(args[0])
 			if err != nil {
 				return protocol.Invalidf("cannot read the readings: %w", err)
@@ -43,7 +44,8 @@ and a failed import changes nothing. "-" is standard input.`,
 			if info, err := file.Stat(); err == nil && info.IsDir() {
 				return protocol.Invalidf("%s is a folder; name a file in it", args[0])
 			}
-			in, options.Name = file, args[0]
+			in = file
+			options.Name = args[0]
 		}
 		progress := display.NewProgress(command.ErrOrStderr())
 		options.Progress = func(p readings.ImportProgress) {

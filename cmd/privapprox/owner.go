@@ -64,7 +64,8 @@ func initCommand() *cobra.Command {
 		Example: "  privapprox init --name meters --listen 0.0.0.0:4100 --announce fleet.example.org:4100",
 		Args:    cobra.NoArgs,
 	}
-	dir, asJSON := dirFlag(command), jsonFlag(command)
+	dir := dirFlag(command)
+	asJSON := jsonFlag(command)
 	command.Flags().StringVar(&o.Name, "name", "", "the fleet's `NAME`, which every member sees")
 	addressFlags(command, &o.Listen, &o.Announce)
 	natsFlag(command, &o.NATS)
@@ -84,7 +85,8 @@ func initCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		tell(command, "Made the fleet %q. Its key is fleet.key in %s: whoever has it decides who belongs, so keep it secret and back it up.", o.Name, *dir)
+		tell(command, "Made the fleet %q. Its key is fleet.key in %s: whoever has it decides who belongs, "+
+			"so keep it secret and back it up.", o.Name, *dir)
 		warnIfLocal(command, members.Manifest.Aggregators[0].Addresses)
 		tell(command, "Start the aggregator, and invite proxies of at least %d different operators:", members.Manifest.Shares)
 		suggest(command, "run --dir %s", *dir)
@@ -99,7 +101,8 @@ func initCommand() *cobra.Command {
 
 func warnIfLocal(command *cobra.Command, addresses []string) {
 	for _, address := range addresses {
-		if !strings.HasPrefix(address, "/ip4/127.") && !strings.HasPrefix(address, "/ip6/::1/") && !strings.Contains(address, "/localhost/") {
+		if !strings.HasPrefix(address, "/ip4/127.") && !strings.HasPrefix(address, "/ip6/::1/") &&
+			!strings.Contains(address, "/localhost/") {
 			return
 		}
 	}
@@ -117,7 +120,8 @@ can be given to any number of people.`,
 		Example: "  privapprox invite --role proxy\n  privapprox invite --role client --devices 200",
 		Args:    cobra.NoArgs,
 	}
-	owner, asJSON := ownerFlags(command), jsonFlag(command)
+	owner := ownerFlags(command)
+	asJSON := jsonFlag(command)
 	command.Flags().StringVar((*string)(&o.Role), "role", "", "the `ROLE`: client, proxy, analyst or aggregator")
 	countFlag(command, &o.Devices, "devices", "the most devices that the client answers for (default 1)")
 	command.Flags().StringVar(&o.Cell, "cell", "", "the `NAME` of a client's cell (default: the one with the fewest devices)")
@@ -183,7 +187,8 @@ key out of the shell's history and the list of processes.`,
       --announce proxy.example.org:4101`,
 		Args: cobra.MaximumNArgs(1),
 	}
-	dir, asJSON := dirFlag(command), jsonFlag(command)
+	dir := dirFlag(command)
+	asJSON := jsonFlag(command)
 	command.Flags().StringVar(&o.Operator, "operator", "", "the `NAME` of the person or body that runs this proxy")
 	addressFlags(command, &o.Listen, &o.Announce)
 	natsFlag(command, &o.NATS)
@@ -229,8 +234,10 @@ func explainJoin(command *cobra.Command, dir string, joined *node.Joined) error 
 	}
 	tell(command, "Joined the fleet %q as client %s. It will reveal at most ε = %g an answer and %g a day; policy.toml in %s changes that.",
 		joined.Fleet, joined.ID, policy.MaxEpsilonPerAnswer, policy.MaxEpsilonPerDay, dir)
-	if usual := client.DefaultPolicy(); policy.MaxEpsilonPerAnswer > usual.MaxEpsilonPerAnswer || policy.MaxEpsilonPerDay > usual.MaxEpsilonPerDay {
-		tell(command, "Warning: the fleet suggested this, and it is looser than the usual %g and %g.", usual.MaxEpsilonPerAnswer, usual.MaxEpsilonPerDay)
+	if usual := client.DefaultPolicy(); policy.MaxEpsilonPerAnswer > usual.MaxEpsilonPerAnswer ||
+		policy.MaxEpsilonPerDay > usual.MaxEpsilonPerDay {
+		tell(command, "Warning: the fleet suggested this, and it is looser than the usual %g and %g.",
+			usual.MaxEpsilonPerAnswer, usual.MaxEpsilonPerDay)
 	}
 	suggest(command, "run --dir %s", dir)
 	return nil

@@ -37,7 +37,8 @@ no data. A budget that cannot be met is exit code 2, with what would fix it.`,
 		if f.Shares == 1 || f.Shares > fleet.MaxShares {
 			return protocol.Invalidf("an answer is split into 2 to %d shares, not %d", fleet.MaxShares, f.Shares)
 		}
-		if f.Clients = float64(clients); devices > 0 {
+		f.Clients = float64(clients)
+		if devices > 0 {
 			f.Devices = []float64{float64(devices)}
 		}
 		planned, err := planQuery(args[0], f)

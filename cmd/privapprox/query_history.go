@@ -68,7 +68,8 @@ type historyFlags struct {
 }
 
 func (f historyFlags) request(now time.Time) (h wire.History, err error) {
-	if h.Sample = f.sample; !(f.sample > 0 && f.sample <= 1) {
+	h.Sample = f.sample
+	if !(f.sample > 0 && f.sample <= 1) {
 		return h, protocol.Invalidf("--sample is %v; use a fraction above 0 and up to 1, such as 0.1", f.sample)
 	}
 	if h.From, err = parseMoment("--from", f.from, now); err != nil {

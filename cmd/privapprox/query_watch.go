@@ -60,7 +60,8 @@ func watchQuery(command *cobra.Command, a *node.Analyst, name string, limit int,
 		if err := show(window); err != nil {
 			return err
 		}
-		if shown++; shown == limit {
+		shown++
+		if shown == limit {
 			return nil
 		}
 	}
@@ -99,9 +100,11 @@ func (f *windowFormat) printer(w io.Writer, q *query.Query) (func(*estimate.Wind
 	if *f.json {
 		return func(window *estimate.Window) error { return printJSON(w, window) }, nil
 	}
-	header, text := "", func(window *estimate.Window) string { return "\n" + display.Window(window, q) }
+	header := ""
+	text := func(window *estimate.Window) string { return "\n" + display.Window(window, q) }
 	if *f.csv {
-		header, text = analyst.CSVHeader(q), analyst.CSVRows
+		header = analyst.CSVHeader(q)
+		text = analyst.CSVRows
 	}
 	_, err := io.WriteString(w, header)
 	return func(window *estimate.Window) error {

@@ -12,7 +12,8 @@ import (
 )
 
 func devicesCommand() *cobra.Command {
-	command := parent("devices", "List, remove and restore a gateway's devices", "  privapprox devices list\n  privapprox devices remove meter-7")
+	command := parent("devices", "List, remove and restore a gateway's devices",
+		"  privapprox devices list\n  privapprox devices remove meter-7")
 	command.AddCommand(devicesListCommand(),
 		rosterChangeCommand("remove", "Keep a device out of every epoch from the next", client.RemoveDevice, true,
 			"Device %q is removed from the next answer on. What it has spent still counts."),
@@ -28,7 +29,8 @@ func devicesListCommand() *cobra.Command {
 		Example: "  privapprox devices list",
 		Args:    cobra.NoArgs,
 	}
-	dir, asJSON := dirFlag(command), jsonFlag(command)
+	dir := dirFlag(command)
+	asJSON := jsonFlag(command)
 	command.RunE = func(command *cobra.Command, _ []string) error {
 		if _, err := node.ReadClientConfig(*dir); err != nil {
 			return err

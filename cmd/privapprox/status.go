@@ -17,7 +17,8 @@ func statusCommand() *cobra.Command {
 		Example: "  privapprox status --dir proxy",
 		Args:    cobra.NoArgs,
 	}
-	dir, asJSON := dirFlag(command), jsonFlag(command)
+	dir := dirFlag(command)
+	asJSON := jsonFlag(command)
 	command.RunE = func(command *cobra.Command, _ []string) error {
 		status, err := node.ReadStatus(command.Context(), *dir)
 		if err != nil {
@@ -42,7 +43,8 @@ is 1 if there is a problem; a warning leaves it at 0.`,
 		Example: "  privapprox doctor --dir meter",
 		Args:    cobra.NoArgs,
 	}
-	dir, asJSON := dirFlag(command), jsonFlag(command)
+	dir := dirFlag(command)
+	asJSON := jsonFlag(command)
 	command.RunE = func(command *cobra.Command, _ []string) error {
 		findings, err := node.Diagnose(command.Context(), *dir, nodeOptions(command))
 		if err != nil {

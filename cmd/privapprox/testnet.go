@@ -51,12 +51,16 @@ Faults, which can be combined:
 	countFlag(command, &config.Cells, "cells", "cells, each with that many proxies (default 1)")
 	countFlag(command, &config.Shares, "shares", "shares that an answer is split into (default 2)")
 	countFlag(command, &config.MinBatch, "min-batch", "fewest answers with which an epoch is published (default 30)")
-	command.Flags().StringVar(&config.NATS.URL, "nats", "", "keep the aggregators' state on the JetStream server at this `URL`, and delete it at the end")
+	command.Flags().StringVar(&config.NATS.URL, "nats", "",
+		"keep the aggregators' state on the JetStream server at this `URL`, and delete it at the end")
 	countFlag(command, &config.Aggregators, "aggregators", "with --nats, aggregators that share the work (default 1)")
 	faults := command.Flags().StringSlice("fault", nil, "make part of the fleet fail or misbehave in this `KIND` of way; can be repeated")
-	command.Flags().StringVar(&config.Dashboard.Address, "dashboard", "", "serve the dashboard on this `HOST:PORT`, and stay up until interrupted")
-	command.Flags().DurationVar(&config.Dashboard.Pace, "pace", time.Second, "with --dashboard, the real `DURATION` of an epoch; 0 is as fast as the nodes answer")
-	command.Flags().StringVar(&config.Dashboard.Token, "token", "", "with --dashboard, the `SECRET` that browsers must show; needed off loopback")
+	command.Flags().StringVar(&config.Dashboard.Address, "dashboard", "",
+		"serve the dashboard on this `HOST:PORT`, and stay up until interrupted")
+	command.Flags().DurationVar(&config.Dashboard.Pace, "pace", time.Second,
+		"with --dashboard, the real `DURATION` of an epoch; 0 is as fast as the nodes answer")
+	command.Flags().StringVar(&config.Dashboard.Token, "token", "",
+		"with --dashboard, the `SECRET` that browsers must show; needed off loopback")
 	verbose := command.Flags().Bool("verbose", false, "show the nodes' logs")
 	asJSON := jsonFlag(command)
 	command.Flags().SortFlags = false

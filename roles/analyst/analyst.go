@@ -85,7 +85,8 @@ func (a *Analyst) call(ctx context.Context, request *wire.Request, receive func(
 				if err != nil {
 					return err
 				}
-				if replied = true; reply.Done {
+				replied = true
+				if reply.Done {
 					outcome = replyError(reply)
 					break
 				}

@@ -49,7 +49,8 @@ func CSVRows(w *estimate.Window) string {
 			if b.RelativeError != nil {
 				relativeError = csvNumber(*b.RelativeError)
 			}
-			add(relativeError, csvText(b.Label), csvNumber(b.Count), csvNumber(b.CountError), csvNumber(b.Fraction), csvNumber(b.FractionError))
+			add(relativeError, csvText(b.Label), csvNumber(b.Count), csvNumber(b.CountError), csvNumber(b.Fraction),
+				csvNumber(b.FractionError))
 		}
 		if len(buckets) == 0 {
 			add("", "", "", "", "", "")

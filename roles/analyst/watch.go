@@ -32,18 +32,21 @@ func (a *Analyst) Watch(ctx context.Context, name string, options WatchOptions) 
 		retry := link.Backoff{Min: 100 * time.Millisecond, Max: 5 * time.Second}
 		for reached, connected := false, false; ; connected = false {
 			err := a.call(ctx, request, func(reply *wire.Reply) error {
-				reached, connected = true, true
+				reached = true
+				connected = true
 				retry.Reset()
 				if reply.Query != nil {
 					// Its name may pass to a newer query, and Last would move on.
-					request.Name, request.After = reply.Query.ID.String(), reply.After
+					request.Name = reply.Query.ID.String()
+					request.After = reply.After
 				}
 				if reply.Note != "" {
 					a.env.Log.Warn(reply.Note)
 				}
 				if reply.Window != nil {
 					end := reply.Window.End
-					if request.After = &end; !yield(reply.Window, nil) {
+					request.After = &end
+					if !yield(reply.Window, nil) {
 						return errEnough
 					}
 				}

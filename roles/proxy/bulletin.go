@@ -29,7 +29,8 @@ func (p *Proxy) boardPath() string { return filepath.Join(p.env.Dir, "queries.js
 
 // keepQueries saves the queries and the checkpoint after each change.
 func (p *Proxy) keepQueries() {
-	savedDigest, savedCheckpoint := p.queries.Digest(), p.checkpoint.get()
+	savedDigest := p.queries.Digest()
+	savedCheckpoint := p.checkpoint.get()
 	p.saver = p.env.Clock.Alarm()
 	p.group.Defer(p.queries.Changed.Watch(p.saver.Wake))
 	p.group.Loop(p.saver, func(context.Context) time.Time {
@@ -41,7 +42,8 @@ func (p *Proxy) keepQueries() {
 			if err != nil {
 				p.diskFailed(err, len(data))
 			} else {
-				savedDigest, savedCheckpoint = digest, checkpoint
+				savedDigest = digest
+				savedCheckpoint = checkpoint
 			}
 		}
 		return p.env.Clock.Now().Add(time.Minute)

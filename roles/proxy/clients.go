@@ -78,7 +78,8 @@ func watchClients(group *link.Group, env roles.Env) *clients {
 func (c *clients) connected(_ network.Network, conn network.Conn) {
 	c.mu.Lock()
 	oldest := c.newest[c.turn]
-	c.newest[c.turn], c.turn = conn, (c.turn+1)%maxStrangers
+	c.newest[c.turn] = conn
+	c.turn = (c.turn + 1) % maxStrangers
 	c.mu.Unlock()
 	if oldest != nil && c.isStranger(oldest) {
 		_ = oldest.Close()
@@ -169,7 +170,8 @@ func (c *clients) hasTwin(group *link.Group, conn network.Conn, name string) boo
 			}
 			c.mu.Lock()
 			defer c.mu.Unlock()
-			s.probing, s.twins = false, alive
+			s.probing = false
+			s.twins = alive
 		})
 	}
 	return s.twins && len(c.env.Host.Network().ConnsToPeer(conn.RemotePeer())) > 1

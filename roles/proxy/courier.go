@@ -26,7 +26,8 @@ type courier struct {
 // deliverDue delivers one run of each query in turn, so that a backlog in one
 // does not hold up the others, and returns when to look again.
 func (c *courier) deliverDue(ctx context.Context) time.Time {
-	c.retry.Min, c.retry.Max = 250*time.Millisecond, 4*time.Second
+	c.retry.Min = 250 * time.Millisecond
+	c.retry.Max = 4 * time.Second
 	now := c.env.Clock.Now()
 	due, next := c.due(now)
 	var failures error
@@ -54,7 +55,8 @@ func (c *courier) deliverDue(ctx context.Context) time.Time {
 // An epoch with no shares is delivered too: it is how the aggregator learns
 // that there is nothing to wait for.
 func (c *courier) due(now time.Time) (map[query.ID]query.Epoch, time.Time) {
-	due, next := c.spool.Oldest(), now.Add(time.Minute)
+	due := c.spool.Oldest()
+	next := now.Add(time.Minute)
 	for _, entry := range c.queries.Entries() {
 		id := entry.Query.ID
 		epoch, ok := c.spool.Next(id)

@@ -115,7 +115,8 @@ func (p *Proxy) start() error {
 	if _, err := link.StartGossip(p.group, p.env, p.queries, relay); err != nil {
 		return err
 	}
-	p.sealer, p.courier = p.env.Clock.Alarm(), p.env.Clock.Alarm()
+	p.sealer = p.env.Clock.Alarm()
+	p.courier = p.env.Clock.Alarm()
 	p.follower = link.NewFollower(p.group, p.env, p.queries, link.FollowOptions{
 		Members:      func() []fleet.Member { return p.env.Directory.History().Latest().Aggregators },
 		Renewals:     p.askForRenewals,

@@ -80,14 +80,16 @@ func (p *Proxy) deliveryEnded(err error) {
 	case err == nil && c.deliveryProblem != "":
 		p.env.Log.Info("delivering runs again")
 	}
-	if c.deliveryProblem = ""; err != nil {
+	c.deliveryProblem = ""
+	if err != nil {
 		c.deliveryProblem = err.Error()
 	}
 }
 
 // diskFailed records that a write of some size failed.
 func (p *Proxy) diskFailed(err error, bytes int) {
-	c, now := &p.counters, p.env.Clock.Running()
+	c := &p.counters
+	now := p.env.Clock.Running()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if now >= c.nextDiskLog {
@@ -117,7 +119,8 @@ func (p *Proxy) diskProblem() error {
 
 // Status returns the proxy's state.
 func (p *Proxy) Status() Status {
-	usage, c := p.spool.Usage(), &p.counters
+	usage := p.spool.Usage()
+	c := &p.counters
 	status := Status{
 		Aggregators:   p.follower.Status(),
 		Clients:       p.clients.count(),
@@ -137,6 +140,8 @@ func (p *Proxy) Status() Status {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	status.RunsDelivered, status.LastDelivery, status.DeliveryProblem = c.runs, c.lastDelivery, c.deliveryProblem
+	status.RunsDelivered = c.runs
+	status.LastDelivery = c.lastDelivery
+	status.DeliveryProblem = c.deliveryProblem
 	return status
 }

@@ -93,7 +93,8 @@ func (r *Register) Entries() (entries []Entry, err error) {
 			return err
 		}
 		id, err := peer.Decode(client)
-		entry.Client, entry.Expires = id, time.UnixMilli(expires).UTC()
+		entry.Client = id
+		entry.Expires = time.UnixMilli(expires).UTC()
 		entries = append(entries, entry)
 		return err
 	}, `SELECT client, cell, slots, expires FROM certificates ORDER BY first_slot`)

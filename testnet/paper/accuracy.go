@@ -23,7 +23,8 @@ func (l *lab) table1(ctx context.Context) ([]Figure, error) {
 		Name: "table1-loss", Title: "Table 1: accuracy loss", XLabel: "q", YLabel: lossLabel, X: tableCoins,
 		Method: fmt.Sprintf("10,000 synthetic devices, 60%% yes, population stated, s = 0.6; %d runs.", l.runs(tableRuns)),
 	}
-	privacy := Figure{Name: "table1-privacy", Title: "Table 1: zero-knowledge privacy", XLabel: "q", YLabel: "ε_zk", X: tableCoins, Method: "s = 0.6."}
+	privacy := Figure{Name: "table1-privacy", Title: "Table 1: zero-knowledge privacy", XLabel: "q", YLabel: "ε_zk",
+		X: tableCoins, Method: "s = 0.6."}
 	fleet := yesNoFleet(devices, yesShare)
 	for i, p := range tableCoins {
 		name := fmt.Sprintf("p = %g", p)
@@ -72,7 +73,9 @@ func (l *lab) errorSources(ctx context.Context) ([]Figure, error) {
 			"Sampling alone is p = 0.999999, since p = 1 has no finite ε and is refused.", l.runs(curveRuns)),
 		Paper: "The two losses are independent, and add up to the total.",
 	}
-	fleet, noisy, truthful := yesNoFleet(devices, yesShare), coins{0.3, 0.6}, coins{0.999999, 0.6}
+	fleet := yesNoFleet(devices, yesShare)
+	noisy := coins{0.3, 0.6}
+	truthful := coins{0.999999, 0.6}
 	noise, err := l.measure(ctx, yesNo(devices, noisy.at(1)), fleet, tableRuns)
 	if err != nil {
 		return nil, err
@@ -116,11 +119,13 @@ func (l *lab) fleetSize(ctx context.Context) ([]Figure, error) {
 
 func (l *lab) inversion(ctx context.Context) ([]Figure, error) {
 	relative := Figure{
-		Name: "inversion", Title: "Inversion: relative error", XLabel: "share of yes", YLabel: lossLabel, X: []float64{0.1, 0.2, 0.4, 0.6, 0.8, 0.9},
+		Name: "inversion", Title: "Inversion: relative error", XLabel: "share of yes", YLabel: lossLabel,
+		X:      []float64{0.1, 0.2, 0.4, 0.6, 0.8, 0.9},
 		Method: fmt.Sprintf("10,000 synthetic devices, population stated, s = 0.9, p = 0.9, q = 0.6; %d runs.", l.runs(curveRuns)),
 		Paper:  "With 10% yes, inversion cuts the loss from 2.54% to 0.4%.",
 	}
-	absolute := Figure{Name: "inversion-absolute", Title: "Inversion: absolute error", XLabel: relative.XLabel, YLabel: "RMSE (devices)", X: relative.X, Method: "The same runs."}
+	absolute := Figure{Name: "inversion-absolute", Title: "Inversion: absolute error", XLabel: relative.XLabel,
+		YLabel: "RMSE (devices)", X: relative.X, Method: "The same runs."}
 	for _, share := range relative.X {
 		for _, name := range []string{"native", "inverted"} {
 			q := yesNo(devices, coins{0.9, 0.6}.at(0.9))

@@ -19,7 +19,8 @@ func (l *lab) strata(ctx context.Context) ([]Figure, error) {
 		Method: fmt.Sprintf("10,000 synthetic devices; the mean of %d runs.", runs),
 		Paper:  "Each stratum's sample is proportional to its size and to s.",
 	}
-	fleet, dozen := yesNoFleet(devices, yesShare), []int{0, 0, 0, 1, 1, 1, 1, 2, 2, 2, 2, 2}
+	fleet := yesNoFleet(devices, yesShare)
+	dozen := []int{0, 0, 0, 1, 1, 1, 1, 2, 2, 2, 2, 2}
 	for device := range fleet.Strata {
 		fleet.Strata[device] = dozen[device*len(dozen)/devices]
 	}
@@ -56,21 +57,24 @@ func (l *lab) history(ctx context.Context) ([]Figure, error) {
 	runs := l.runs(historyRuns)
 	loss := Figure{
 		Name: "history", Title: "Sampled history: accuracy", XLabel: "part of the epochs read", YLabel: "% of the true count", X: rates,
-		Method: fmt.Sprintf("480 epochs of 500 synthetic devices, whose share of yes swings daily from 40%% to 80%%; s = 0.9, p = 0.9, q = 0.6; %d runs.", runs),
-		Paper:  "Reading 60% of the taxi history loses under 1%.",
+		Method: fmt.Sprintf("480 epochs of 500 synthetic devices, whose share of yes swings daily from 40%% to 80%%; "+
+			"s = 0.9, p = 0.9, q = 0.6; %d runs.", runs),
+		Paper: "Reading 60% of the taxi history loses under 1%.",
 	}
 	shares := make([]float64, historyEpochs)
 	for i := range shares {
 		shares[i] = yesShare + 0.2*math.Sin(2*math.Pi*float64(i)/48)
 	}
-	q, fleet := yesNo(historyDevices, coins{0.9, 0.6}.at(0.9)), yesNoFleet(historyDevices, shares...)
+	q := yesNo(historyDevices, coins{0.9, 0.6}.at(0.9))
+	fleet := yesNoFleet(historyDevices, shares...)
 	q.Window, q.Slide = historyEpochs*q.Every, historyEpochs*q.Every
 	truth := float64(dataset.Total(q, fleet.Counts(q))[0][0])
 	s, err := sim.New(q, fleet)
 	if err != nil {
 		return nil, err
 	}
-	misses, widths := make([]float64, len(rates)), make([]float64, len(rates))
+	misses := make([]float64, len(rates))
+	widths := make([]float64, len(rates))
 	err = sim.Repeat(ctx, runs, l.seed(), func(random *mechanism.Random) (byRate []estimate.Bucket, err error) {
 		epochs, err := s.Run(ctx, random, func(*estimate.Window) {})
 		if err != nil {

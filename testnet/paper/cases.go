@@ -21,7 +21,8 @@ func caseQuery(name, sql string, every protocol.Duration, matches ...string) *qu
 }
 
 func meterQuery() *query.Query {
-	return caseQuery("meters", "SELECT sum(kwh) FROM readings", halfHour, "[0, 0.5]", "(0.5, 1]", "(1, 1.5]", "(1.5, 2]", "(2, 2.5]", "(2.5, 3]")
+	return caseQuery("meters", "SELECT sum(kwh) FROM readings", halfHour, "[0, 0.5]", "(0.5, 1]", "(1, 1.5]", "(1.5, 2]",
+		"(2, 2.5]", "(2.5, 3]")
 }
 
 const day = protocol.Duration(24 * time.Hour)
@@ -38,7 +39,8 @@ func (l *lab) taxis(ctx context.Context) ([]Figure, error) {
 	}
 	q := caseQuery("taxis", "SELECT miles FROM readings ORDER BY time LIMIT 1", day, append(miles, "[10, inf)")...)
 	options := dataset.Options{File: l.Taxis}
-	options.Import.DeviceColumn, options.Import.TimeColumns = "taxi", []string{"pickup"}
+	options.Import.DeviceColumn = "taxi"
+	options.Import.TimeColumns = []string{"pickup"}
 	days, err := dataset.LoadTable(ctx, q, options)
 	if err != nil {
 		return nil, err
@@ -50,7 +52,8 @@ func (l *lab) taxis(ctx context.Context) ([]Figure, error) {
 	if f, err = l.caseStudy(ctx, f, q, dataset.Table{Strata: make([]int, len(trips)), Truths: [][]mechanism.Truth{trips}}); err != nil {
 		return nil, err
 	}
-	privacy := Figure{Name: "taxis-privacy", Title: "Case study: zero-knowledge privacy", XLabel: rateLabel, YLabel: "ε_zk", X: rates[:len(rates)-1], Method: "It is undefined at s = 1."}
+	privacy := Figure{Name: "taxis-privacy", Title: "Case study: zero-knowledge privacy", XLabel: rateLabel,
+		YLabel: "ε_zk", X: rates[:len(rates)-1], Method: "It is undefined at s = 1."}
 	for _, c := range caseCoins {
 		m, err := c.over(len(q.Buckets))
 		if err != nil {
@@ -88,20 +91,24 @@ var caseCoins = []coins{{0.6, 0.3}, {0.9, 0.3}, {0.9, 0.6}}
 // caseStudy measures caseCoins, and the subset mechanism at the local ε of the last.
 func (l *lab) caseStudy(ctx context.Context, f Figure, base *query.Query, table dataset.Table) (Figure, error) {
 	const runs = 50
-	f.XLabel, f.YLabel, f.X = rateLabel, lossLabel, rates
+	f.XLabel = rateLabel
+	f.YLabel = lossLabel
+	f.X = rates
 	f.Method += fmt.Sprintf(" The mean over buckets and %d runs, with the population stated.", l.runs(runs))
 	last, err := caseCoins[len(caseCoins)-1].over(len(base.Buckets))
 	if err != nil {
 		return f, err
 	}
 	q := *base
-	q.Population, q.Budget.Epsilon = int64(len(table.Strata)), 0
+	q.Population = int64(len(table.Strata))
+	q.Budget.Epsilon = 0
 	for _, s := range rates {
 		for i := range len(caseCoins) + 1 {
 			name := fmt.Sprintf("subset, ε = %.2f", last.Epsilon())
 			q.Parameters = &query.Parameters{Mechanism: string(mechanism.Subset), S: s, Epsilon: last.Epsilon()}
 			if i < len(caseCoins) {
-				name, q.Parameters = caseCoins[i].String(), caseCoins[i].at(s)
+				name = caseCoins[i].String()
+				q.Parameters = caseCoins[i].at(s)
 			}
 			got, err := l.measure(ctx, &q, table, runs)
 			if err != nil {

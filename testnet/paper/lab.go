@@ -60,12 +60,15 @@ func (l *lab) measure(ctx context.Context, q *query.Query, table dataset.Table, 
 	}
 	var loss, filled, squares float64
 	for _, sums := range score.Buckets {
-		if squares += sums.SquaredError; sums.NonZero > 0 {
-			loss, filled = loss+sums.Loss/sums.NonZero, filled+1
+		squares += sums.SquaredError
+		if sums.NonZero > 0 {
+			loss = loss + sums.Loss/sums.NonZero
+			filled = filled + 1
 		}
 	}
 	if filled == 0 {
-		return accuracy{}, protocol.Invalidf("%s: no window had both the minimum batch of answers and a value; give a file with more devices", q.Name)
+		return accuracy{}, protocol.Invalidf("%s: no window had both the minimum batch of answers and a value; "+
+			"give a file with more devices", q.Name)
 	}
 	return accuracy{100 * loss / filled, math.Sqrt(squares / float64((score.Windows-score.TooFew)*len(score.Buckets)))}, nil
 }
@@ -94,7 +97,8 @@ func yesNo(population int, parameters *query.Parameters) *query.Query {
 
 // yesNoFleet has an epoch for each share, in which that share of n devices says yes.
 func yesNoFleet(n int, shares ...float64) dataset.Table {
-	table, yes := dataset.Table{Strata: make([]int, n)}, mechanism.NewTruth(0)
+	table := dataset.Table{Strata: make([]int, n)}
+	yes := mechanism.NewTruth(0)
 	for _, share := range shares {
 		truths := make([]mechanism.Truth, n)
 		for i := range int(math.Round(share * float64(n))) {

@@ -17,19 +17,23 @@ import (
 
 // network measures real nodes, as the testnet runs them.
 func (l *lab) network(ctx context.Context) (_ []Figure, err error) {
-	options, x := dataset.Options{Devices: devices, Epochs: 5}, []float64{0.2, 0.4, 0.6, 0.8, 1}
+	options := dataset.Options{Devices: devices, Epochs: 5}
+	x := []float64{0.2, 0.4, 0.6, 0.8, 1}
 	if l.Quick {
-		options, x = dataset.Options{Devices: 200, Epochs: 1}, []float64{0.6, 1}
+		options = dataset.Options{Devices: 200, Epochs: 1}
+		x = []float64{0.6, 1}
 	}
 	traffic := Figure{
 		Name: "traffic", Title: "Traffic from clients to proxies", XLabel: rateLabel, YLabel: "kB an epoch", X: x,
-		Method: fmt.Sprintf("A testnet of %d synthetic meters on a gateway, 3 proxies and 2 shares; 6 buckets. Before libp2p's own framing.", options.Devices),
-		Paper:  "s = 0.6 cuts traffic 1.62 times for taxis, and 1.58 times for meters.",
+		Method: fmt.Sprintf("A testnet of %d synthetic meters on a gateway, 3 proxies and 2 shares; 6 buckets. "+
+			"Before libp2p's own framing.", options.Devices),
+		Paper: "s = 0.6 cuts traffic 1.62 times for taxis, and 1.58 times for meters.",
 	}
 	latency := Figure{
 		Name: "latency", Title: "Processing time of an epoch", XLabel: rateLabel, YLabel: "ms", X: x,
-		Method: fmt.Sprintf("The same testnet: real time from the SQL to the closed epoch, with no wait for deadlines; the median epoch of %d.", options.Epochs),
-		Paper:  "s = 0.6 cuts latency 1.68 times for taxis, and 1.66 times for meters.",
+		Method: fmt.Sprintf("The same testnet: real time from the SQL to the closed epoch, "+
+			"with no wait for deadlines; the median epoch of %d.", options.Epochs),
+		Paper: "s = 0.6 cuts latency 1.68 times for taxis, and 1.66 times for meters.",
 	}
 	dir, err := os.MkdirTemp("", "privapprox-paper-")
 	if err != nil {
@@ -37,7 +41,8 @@ func (l *lab) network(ctx context.Context) (_ []Figure, err error) {
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
 	q := meterQuery()
-	q.Budget.Epsilon, q.Duration = 0, protocol.Duration(options.Epochs)*q.Every
+	q.Budget.Epsilon = 0
+	q.Duration = protocol.Duration(options.Epochs) * q.Every
 	data, err := dataset.Load(ctx, dir, q, options)
 	if err != nil {
 		return nil, err

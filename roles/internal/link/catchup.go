@@ -26,8 +26,11 @@ func (f *Follower) follow(ctx context.Context, u *upstream) {
 	var due time.Duration // in running time, which a change of the wall clock leaves alone
 	for ctx.Err() == nil {
 		f.mu.Lock()
-		member, stale, unconfirmed := u.member, u.stale, u.unconfirmed
-		u.stale, u.unconfirmed = false, false
+		member := u.member
+		stale := u.stale
+		unconfirmed := u.unconfirmed
+		u.stale = false
+		u.unconfirmed = false
 		f.mu.Unlock()
 		if unconfirmed {
 			quiet.Reset()
@@ -87,7 +90,8 @@ func (f *Follower) catchUp(ctx context.Context, member fleet.Member, u *upstream
 	if reply.Bulletin != nil {
 		u.listed = listed
 	}
-	u.digest, u.status.Skew = reply.Digest, skew
+	u.digest = reply.Digest
+	u.status.Skew = skew
 	u.absent = make(map[query.ID]bool)
 	for _, id := range held {
 		u.absent[id] = !u.listed[id]
@@ -131,9 +135,12 @@ const listingLasts = time.Hour
 func (f *Follower) report(u *upstream, err error) {
 	f.mu.Lock()
 	before := u.status
-	u.status.Connected, u.status.Problem = err == nil, ""
+	u.status.Connected = err == nil
+	u.status.Problem = ""
 	if err != nil {
-		u.status.Problem, u.digest, u.absent = err.Error(), 0, nil
+		u.status.Problem = err.Error()
+		u.digest = 0
+		u.absent = nil
 		if errors.Is(err, errRefused) || f.env.Clock.Now().Sub(u.status.LastContact) > listingLasts {
 			u.listed = nil
 		}
@@ -161,7 +168,8 @@ func (f *Follower) report(u *upstream, err error) {
 func (f *Follower) ended(u *upstream) []query.ID {
 	var ended []query.ID
 	for id, absent := range u.absent {
-		connected, lacking := 0, 0
+		connected := 0
+		lacking := 0
 		for _, other := range f.upstreams {
 			if other.status.Connected {
 				connected++

@@ -112,7 +112,9 @@ func (f *Follower) reconcile(ctx context.Context) {
 			})
 		}
 		u.member = member
-		u.status.ID, u.status.Operator, u.status.Addresses = member.ID, member.Operator, member.Addresses
+		u.status.ID = member.ID
+		u.status.Operator = member.Operator
+		u.status.Addresses = member.Addresses
 	}
 }
 

@@ -115,7 +115,8 @@ func (s *Set) Apply(bulletin *wire.Bulletin) (listed map[query.ID]bool, err erro
 			problems = append(problems, err)
 			continue
 		}
-		queries[q.ID], listed[q.ID] = q, true
+		queries[q.ID] = q
+		listed[q.ID] = true
 	}
 	for _, signed := range bulletin.Plans {
 		problems = append(problems, s.applyPlan(signed, queries))

@@ -22,13 +22,15 @@ type sortedRuns struct {
 
 // newSortedRuns sends each answer's shares to two of the proxies, at random.
 func newSortedRuns(e *encoder, answers int) *sortedRuns {
-	m, size := e.mechanism, share.Size(e.mechanism)
+	m := e.mechanism
+	size := share.Size(e.mechanism)
 	s := &sortedRuns{answers: answers, ones: make([]int64, m.Bits()), job: share.Job{
 		Query: e.header.Query, Epoch: e.header.Epoch, Shares: shares, Strata: 1,
 		Mechanisms: map[uint32]*mechanism.Mechanism{e.header.Revision: m},
 	}}
 	for range answers {
-		split, first := e.encode(), e.random.IntN(len(s.runs))
+		split := e.encode()
+		first := e.random.IntN(len(s.runs))
 		m.Tally(s.ones, e.answer.Bytes())
 		for i := range shares {
 			run := &s.runs[(first+i)%len(s.runs)]
@@ -54,7 +56,8 @@ func (s *sortedRuns) join() (time.Duration, error) {
 	if err != nil {
 		return 0, err
 	}
-	answers, ones := int64(0), make([]int64, len(s.ones))
+	answers := int64(0)
+	ones := make([]int64, len(s.ones))
 	for _, group := range tally.Groups {
 		answers += group.Answers
 		for bit, count := range group.Ones {
@@ -75,7 +78,8 @@ func Aggregate(ctx context.Context, o Options) (Timing, error) {
 		return Timing{}, err
 	}
 	answers := max(1, 4_000_000/(200+o.Buckets)) // about 3 ms a turn
-	epoch, input := newSortedRuns(e, answers), hashInput(e.mechanism)
+	epoch := newSortedRuns(e, answers)
+	input := hashInput(e.mechanism)
 	return alternate(ctx, o.pick(71, 301), answers, epoch.join, timed(func() error {
 		hashEach(input, answers)
 		return nil

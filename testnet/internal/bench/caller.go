@@ -72,7 +72,8 @@ func (r *proxyRig) connect(ctx context.Context, callers, slots int) error {
 		r.callers = append(r.callers, c)
 		group.Go(func() error {
 			return c.connect(ctx, address, fleetKey, &membership.Certificate{
-				Cell: membership.DefaultCell, FirstSlot: uint64(i * slots), Slots: uint32(slots), ValidFrom: start, Expires: start.Add(30 * 24 * time.Hour),
+				Cell: membership.DefaultCell, FirstSlot: uint64(i * slots), Slots: uint32(slots), ValidFrom: start,
+				Expires: start.Add(30 * 24 * time.Hour),
 			})
 		})
 	}

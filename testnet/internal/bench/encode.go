@@ -35,7 +35,8 @@ func newEncoder(buckets int) (*encoder, error) {
 
 // encode returns the next answer's ID and shares, which the next call overwrites.
 func (e *encoder) encode() []byte {
-	if e.next++; e.next == len(e.truths) {
+	e.next++
+	if e.next == len(e.truths) {
 		e.next = 0
 	}
 	e.mechanism.Randomize(&e.answer, e.truths[e.next], e.random)
@@ -86,7 +87,8 @@ func Encode(ctx context.Context, o Options) (Timing, error) {
 	if err != nil {
 		return Timing{}, err
 	}
-	noise, input := make([]byte, drawn), hashInput(e.mechanism)
+	noise := make([]byte, drawn)
+	input := hashInput(e.mechanism)
 	blocks := max(1, 6000/(80+o.Buckets)) // about 1 ms a turn, which other processes seldom interrupt
 	return alternate(ctx, o.pick(151, 601), blocks*block,
 		timed(func() error {

@@ -25,7 +25,8 @@ func newReadings(ctx context.Context, o Options, devices, epochs int) (db *sql.D
 	_, err = db.ExecContext(ctx, `
 		CREATE TABLE readings (time TEXT NOT NULL, device TEXT NOT NULL, kwh);
 		WITH RECURSIVE n(i) AS (SELECT 0 UNION ALL SELECT i + 1 FROM n WHERE i + 1 < ?1 * ?2)
-		INSERT INTO readings SELECT strftime('%Y-%m-%dT%H:%M:%fZ', ?3 + i / ?1 * 1800, 'unixepoch'), printf('meter-%d', i % ?1), i % ?1 % ?4 + 0.5 FROM n;
+		INSERT INTO readings SELECT strftime('%Y-%m-%dT%H:%M:%fZ', ?3 + i / ?1 * 1800, 'unixepoch'),
+			printf('meter-%d', i % ?1), i % ?1 % ?4 + 0.5 FROM n;
 		CREATE INDEX by_time ON readings (time);
 		CREATE INDEX by_device ON readings (device, time)`, devices, epochs, start.Unix(), o.Buckets)
 	if err != nil {
@@ -48,7 +49,9 @@ func startFleet(ctx context.Context, o Options, database string, gateways, devic
 
 func startFleetWith(ctx context.Context, o Options, base rig.Options, database string, gateways, devicesEach int, configure func(*node.Config)) (*fleet, error) {
 	options := base
-	options.Dir, options.Start, options.Shares = o.Dir, start.Add(-time.Minute), shares
+	options.Dir = o.Dir
+	options.Start = start.Add(-time.Minute)
+	options.Shares = shares
 	options.Prepare = func(m *rig.Member) {
 		base.Prepare(m)
 		m.Options.Configure = func(c *node.Config) {
@@ -139,7 +142,8 @@ func Client(ctx context.Context, o Options) (_ Timing, err error) {
 		ids[i] = fmt.Sprint("meter-", i)
 	}
 	baseline := timed(func() (err error) {
-		from, until := f.query.Query.Start(f.next).Format(readings.TimeLayout), f.query.Query.End(f.next).Format(readings.TimeLayout)
+		from := f.query.Query.Start(f.next).Format(readings.TimeLayout)
+		until := f.query.Query.End(f.next).Format(readings.TimeLayout)
 		var kwh float64
 		for i := 0; i < devices && err == nil; i++ {
 			err = sum.QueryRow(ids[i], from, until).Scan(&kwh)

@@ -14,7 +14,8 @@ const intakeConnections = 1000
 // of 1,000 connections, and acknowledges it once it is on disk. The baseline
 // echoes the same frames on the same connections.
 func Intake(ctx context.Context, o Options) (_ Timing, err error) {
-	turns, trips := o.pick(5, 7), o.pick(6, 15)
+	turns := o.pick(5, 7)
+	trips := o.pick(6, 15)
 	// A first round trip, which is not timed, opens the epoch's files.
 	slots := 1 + turns*trips
 	r, err := newProxyRig(ctx, o, intakeConnections, slots)

@@ -49,7 +49,9 @@ func newProxyRig(ctx context.Context, o Options, callers, slots int) (*proxyRig,
 		Dir: filepath.Join(o.Dir, "fleet"), Start: start, Operators: rig.Operators(shares), Shares: shares,
 		Prepare: func(m *rig.Member) {
 			m.Options.Configure = func(c *node.Config) {
-				c.Proxy.MaxBandwidth, c.Proxy.MaxDisk, c.MaxConnections = 1<<40, 1<<40, callers+100
+				c.Proxy.MaxBandwidth = 1 << 40
+				c.Proxy.MaxDisk = 1 << 40
+				c.MaxConnections = callers + 100
 			}
 		},
 	})
@@ -101,7 +103,9 @@ func (r *proxyRig) receiveRun(stream network.Stream) error {
 
 // nextEpoch moves the clock to when the next epoch's shares are sent.
 func (r *proxyRig) nextEpoch(ctx context.Context) error {
-	r.epoch, r.made, r.sum = r.epoch+1, 0, 0
+	r.epoch = r.epoch + 1
+	r.made = 0
+	r.sum = 0
 	return r.Clock.Jump(ctx, r.query.Query.End(r.epoch).Add(r.query.Plan.Deadlines.SendFrom.Std()))
 }
 
@@ -110,11 +114,13 @@ func (r *proxyRig) nextEpoch(ctx context.Context) error {
 func (r *proxyRig) fill(c *caller, slots, perBatch int) {
 	batch := wire.Batch{Header: share.Header{Query: r.query.ID, Epoch: r.epoch, Revision: r.query.Plan.Revision}, ShareSize: r.shareSize}
 	entry := make([]byte, share.IDSize+r.shareSize)
-	id, piece := entry[:share.IDSize], entry[share.IDSize:]
+	id := entry[:share.IDSize]
+	piece := entry[share.IDSize:]
 	c.batches = c.batches[:0]
 	for slot := range slots {
 		r.random.Read(entry)
-		r.made, r.sum = r.made+1, r.sum+shareChecksum(id, piece)
+		r.made = r.made + 1
+		r.sum = r.sum + shareChecksum(id, piece)
 		batch.Add(uint32(slot), id, piece)
 		if batch.Full() || batch.Len() == perBatch || slot == slots-1 {
 			c.batches = append(c.batches, framedBatch{batch.AppendFrame(nil), batch.Len()})
@@ -149,7 +155,8 @@ func (r *proxyRig) checkRun() error {
 		if string(id) <= string(last) {
 			return errors.New("the proxy delivered a run that is out of order")
 		}
-		sum, last = sum+shareChecksum(id, record[size-r.shareSize:]), id
+		sum = sum + shareChecksum(id, record[size-r.shareSize:])
+		last = id
 	}
 	if sum != r.sum {
 		return errors.New("the proxy delivered other shares than it was sent")

@@ -49,7 +49,8 @@ func Suite(ctx context.Context, dir string, quick bool, starting func(name strin
 				if !m.allSizes || (quick && !m.quickSizes) {
 					continue
 				}
-				result.Name, result.Target = fmt.Sprintf("%s-%d", m.name, buckets), 0
+				result.Name = fmt.Sprintf("%s-%d", m.name, buckets)
+				result.Target = 0
 			}
 			starting(result.Name)
 			own, err := os.MkdirTemp(dir, "privapprox-bench-")

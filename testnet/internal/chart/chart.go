@@ -60,16 +60,20 @@ func (c Chart) SVG() []byte {
 	for i, line := range c.Lines {
 		dash := "5 4"
 		if !line.Dashed || i == 0 {
-			solid, dash = solid+1, "none"
+			solid = solid + 1
+			dash = "none"
 		}
 		legend := top + 6 + 20*float64(i)
 		fmt.Fprintf(&out, "<g fill=%q>\n", colours[(solid-1)%len(colours)])
-		path, move := fmt.Sprintf("M%g %gh24", right+16, legend), "M"
+		path := fmt.Sprintf("M%g %gh24", right+16, legend)
+		move := "M"
 		for j, value := range line.Y {
-			path, move = path+fmt.Sprintf("%s%.1f %.1f", move, c.x(c.X[j]), y(value)), "L"
+			path = path + fmt.Sprintf("%s%.1f %.1f", move, c.x(c.X[j]), y(value))
+			move = "L"
 			fmt.Fprintf(&out, "<circle cx=\"%.1f\" cy=\"%.1f\" r=\"3\"/>\n", c.x(c.X[j]), y(value))
 		}
-		fmt.Fprintf(&out, "<path d=%q fill=\"none\" stroke=%q stroke-width=\"2\" stroke-dasharray=%q/>\n</g>\n", path, colours[(solid-1)%len(colours)], dash)
+		fmt.Fprintf(&out, "<path d=%q fill=\"none\" stroke=%q stroke-width=\"2\" stroke-dasharray=%q/>\n</g>\n",
+			path, colours[(solid-1)%len(colours)], dash)
 		text(right+46, legend+4, `text-anchor="start"`, line.Name)
 	}
 	out.WriteString("</svg>\n")

@@ -106,7 +106,8 @@ func (d *Dataset) chooseDevices(ctx context.Context, o Options) (err error) {
 		return err
 	}
 	if o.Devices > len(d.Devices) {
-		return protocol.Invalidf("%s has %d devices, fewer than the %d asked for; lower --devices, or leave it out", o.File, len(d.Devices), o.Devices)
+		return protocol.Invalidf("%s has %d devices, fewer than the %d asked for; lower --devices, or leave it out",
+			o.File, len(d.Devices), o.Devices)
 	}
 	if o.Devices > 0 {
 		d.Devices = d.Devices[:o.Devices]
@@ -124,7 +125,8 @@ func (d *Dataset) stratify(ctx context.Context) error {
 		return err
 	}
 	if len(labels) == 0 && !d.unchecked {
-		return protocol.Invalidf("the query has strata by %q, but no device has that label; give --labels FILE, with the device column and a column %[1]q", d.query.Strata.By)
+		return protocol.Invalidf("the query has strata by %q, but no device has that label; give --labels FILE, "+
+			"with the device column and a column %[1]q", d.query.Strata.By)
 	}
 	for i, device := range d.Devices {
 		d.strata[i] = d.query.Stratum(labels[device])

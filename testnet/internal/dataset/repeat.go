@@ -23,7 +23,8 @@ type Repeater struct {
 
 // Repeater returns a Repeater for the fleet's file and all that were extracted from it.
 func (d *Dataset) Repeater() *Repeater {
-	return &Repeater{paths: append([]string{d.Source.Path}, d.extracts...), start: d.query.Start(d.First), end: d.query.Start(d.Until), rounds: 1}
+	return &Repeater{paths: append([]string{d.Source.Path}, d.extracts...), start: d.query.Start(d.First),
+		end: d.query.Start(d.Until), rounds: 1}
 }
 
 // Cover makes the readings reach until, and drops the copies from before keep.
@@ -60,7 +61,8 @@ func (r *Repeater) extend(ctx context.Context, path string, keep time.Time, roun
 	exec(`DELETE FROM file.readings WHERE time >= ? AND (time < ? OR ?)`, stamp(r.end), stamp(keep), r.rounds == 1)
 	for round := max(r.rounds, rounds-maxRounds); round < rounds; round++ {
 		shift := time.Duration(round) * r.end.Sub(r.start)
-		exec(`CREATE TABLE shifted AS SELECT * FROM file.readings WHERE time >= ? AND time < ? ORDER BY rowid`, stamp(r.start), stamp(r.end))
+		exec(`CREATE TABLE shifted AS SELECT * FROM file.readings WHERE time >= ? AND time < ? ORDER BY rowid`,
+			stamp(r.start), stamp(r.end))
 		exec(`UPDATE shifted SET time = strftime('%Y-%m-%dT%H:%M:%fZ', time, ?)`, fmt.Sprintf("+%.3f seconds", shift.Seconds()))
 		exec(`INSERT INTO file.readings SELECT * FROM shifted; DROP TABLE shifted`)
 	}

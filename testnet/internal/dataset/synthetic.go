@@ -37,9 +37,11 @@ func newMeters(n int, random *rand.Rand) []meter {
 		m := meter{heating: "gas", size: math.Exp(0.4 * random.NormFloat64()), shift: 0.8 * random.NormFloat64()}
 		switch kind := random.Float64(); {
 		case kind < 0.15:
-			m.heating, m.heater = "electric", 2.6
+			m.heating = "electric"
+			m.heater = 2.6
 		case kind < 0.40:
-			m.heating, m.heater = "heat-pump", 1.0
+			m.heating = "heat-pump"
+			m.heater = 1.0
 		}
 		meters[i] = m
 	}
@@ -57,7 +59,8 @@ func (m meter) kilowatts(hour float64) float64 {
 
 // synthesize makes a day of readings, but at least 4 epochs and at most 48.
 func (d *Dataset) synthesize(ctx context.Context, o Options) error {
-	q, random := d.query, rand.New(rand.NewPCG(1, 1))
+	q := d.query
+	random := rand.New(rand.NewPCG(1, 1))
 	meters := newMeters(cmp.Or(o.Devices, syntheticMeters), random)
 	d.First = q.EpochAt(syntheticDay)
 	d.Until = d.First + query.Epoch(cmp.Or(o.Epochs, min(max(int(q.EpochsPerDay()), 4), 48)))
@@ -66,7 +69,8 @@ func (d *Dataset) synthesize(ctx context.Context, o Options) error {
 	err := d.generate(ctx, readings.ImportOptions{}, func(w io.Writer) {
 		fmt.Fprintln(w, "device,time,kwh")
 		for t := q.Start(d.First); t.Before(q.Start(d.Until)) && ctx.Err() == nil; t = t.Add(interval) {
-			stamp, hour := t.Format(readings.TimeLayout), t.Sub(syntheticDay).Hours()
+			stamp := t.Format(readings.TimeLayout)
+			hour := t.Sub(syntheticDay).Hours()
 			for i, m := range meters {
 				// Each reading is a half hour's worth, however often they are taken.
 				kwh := m.kilowatts(hour) * meterInterval.Hours() * math.Exp(0.35*random.NormFloat64())

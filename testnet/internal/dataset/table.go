@@ -48,7 +48,8 @@ func LoadTable(ctx context.Context, q *query.Query, o Options) (_ Table, err err
 
 // Counts tallies each epoch's truths, as q reports them.
 func (t Table) Counts(q *query.Query) []Counts {
-	d, counts := Dataset{query: q, strata: t.Strata}, make([]Counts, len(t.Truths))
+	d := Dataset{query: q, strata: t.Strata}
+	counts := make([]Counts, len(t.Truths))
 	for i, truths := range t.Truths {
 		counts[i] = d.Count(truths, func(int) bool { return true })
 	}

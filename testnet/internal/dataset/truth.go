@@ -37,12 +37,14 @@ func (d *Dataset) NewCounts() Counts {
 
 // Count tallies the truths of the devices, given by index, that take part.
 func (d *Dataset) Count(truths []mechanism.Truth, takesPart func(device int) bool) Counts {
-	counts, sizes := d.NewCounts(), make([]int64, d.query.StratumCount())
+	counts := d.NewCounts()
+	sizes := make([]int64, d.query.StratumCount())
 	for device, truth := range truths {
 		if !takesPart(device) {
 			continue
 		}
-		stratum, buckets := d.strata[device], truth.Buckets()
+		stratum := d.strata[device]
+		buckets := truth.Buckets()
 		sizes[stratum]++
 		if len(buckets) == 0 {
 			counts[stratum][len(d.query.Buckets)]++

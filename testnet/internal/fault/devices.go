@@ -48,7 +48,8 @@ const (
 // Duplicate has each sampled device send a fresh, honestly randomized answer
 // through every choice of proxies, under its own slot alone.
 func (g *Gateway) Duplicate(ctx context.Context, e Epoch, devices []Device, attempts *Attempts) error {
-	random, offers := mechanism.NewRandom(), Offers{}
+	random := mechanism.NewRandom()
+	offers := Offers{}
 	var answer mechanism.Answer
 	for slot, device := range devices {
 		if !random.Chance(e.S[device.Stratum]) {
@@ -67,7 +68,9 @@ func (g *Gateway) Duplicate(ctx context.Context, e Epoch, devices []Device, atte
 // Malform has every device send an answer that is a byte too long or, for every
 // second one under subset, all ones. Both have a correct message ID.
 func (g *Gateway) Malform(ctx context.Context, e Epoch, devices int, attempts *Attempts) error {
-	random, allOnes, tooLong := mechanism.NewRandom(), Offers{}, Offers{}
+	random := mechanism.NewRandom()
+	allOnes := Offers{}
+	tooLong := Offers{}
 	ones := bytes.Repeat([]byte{0xff}, e.Mechanism.Bytes())
 	ones[len(ones)-1] >>= 8*len(ones) - e.Mechanism.Bits()
 	for slot := range devices {
@@ -88,7 +91,8 @@ func (g *Gateway) Malform(ctx context.Context, e Epoch, devices int, attempts *A
 
 // forge splits bits that no mechanism gave, which share.Split cannot be made to do.
 func (e Epoch) forge(bits []byte, size int, random *mechanism.Random) []byte {
-	message, pads := make([]byte, size), make([]byte, (e.Shares-1)*size)
+	message := make([]byte, size)
+	pads := make([]byte, (e.Shares-1)*size)
 	random.Read(message[copy(message, bits)+1:]) // stratum 0, then the nonce
 	id := e.Header.ID(message)
 	random.Read(pads)

@@ -64,12 +64,14 @@ func (p *Proxy) deliver(honest tap.Run, send tap.SendRun) (*wire.RunAck, error) 
 			}
 		}
 	}
-	p.deeds, p.previous = deeds, tap.Run{Header: honest.Header, Records: slices.Clone(honest.Records)}
+	p.deeds = deeds
+	p.previous = tap.Run{Header: honest.Header, Records: slices.Clone(honest.Records)}
 	return ack, nil
 }
 
 func (p *Proxy) rewrite(run tap.Run, deeds *Deeds) (records []byte) {
-	size, shareAt := run.Header.RecordSize, share.RecordSize(0)
+	size := run.Header.RecordSize
+	shareAt := share.RecordSize(0)
 	for record := range slices.Chunk(run.Records, size) {
 		deeds.Shares++
 		if p.Drop && deeds.Shares%spoilEvery == 1 {

@@ -27,7 +27,8 @@ func (r *Rig) joinAggregator() error {
 	if err != nil {
 		return err
 	}
-	joined, err := r.join(m, node.InviteOptions{Role: node.RoleAggregator}, node.JoinOptions{Listen: []string{address}, NATS: r.options.NATS.URL})
+	joined, err := r.join(m, node.InviteOptions{Role: node.RoleAggregator},
+		node.JoinOptions{Listen: []string{address}, NATS: r.options.NATS.URL})
 	if err != nil {
 		return err
 	}
@@ -69,7 +70,8 @@ func (r *Rig) connect(m *Member) {
 	}
 	configure := m.Options.Configure
 	m.Options.Configure = func(c *node.Config) {
-		if c.Aggregator.NATS = r.options.NATS; configure != nil {
+		c.Aggregator.NATS = r.options.NATS
+		if configure != nil {
 			configure(c)
 		}
 	}

@@ -86,7 +86,8 @@ const retries = 4
 
 // Reach moves the clock to one phase of an epoch, from the phase before.
 func (r *Rig) Reach(ctx context.Context, q *wire.QueryStatus, epoch query.Epoch, phase Phase) error {
-	end, deadlines := q.Query.End(epoch), q.Plan.Deadlines
+	end := q.Query.End(epoch)
+	deadlines := q.Plan.Deadlines
 	switch phase {
 	case Recorded:
 		// Nodes get a moment before the SQL runs to find a peer that has come back.

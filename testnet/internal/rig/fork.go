@@ -25,7 +25,10 @@ func (r *Rig) Fork(dir string, nats aggregator.NATS, aggregators int, prepare fu
 		return nil, err
 	}
 	o := r.options
-	o.Dir, o.NATS, o.Aggregators, o.Prepare = dir, nats, aggregators, prepare
+	o.Dir = dir
+	o.NATS = nats
+	o.Aggregators = aggregators
+	o.Prepare = prepare
 	return func() (*Rig, error) {
 		fork := &Rig{Clock: simclock.New(o.Start), options: o, fleet: r.fleet}
 		if err := fork.reopen(r); err != nil {
@@ -54,7 +57,8 @@ func (r *Rig) reopen(original *Rig) error {
 	if err != nil {
 		return err
 	}
-	dir, options := r.Aggregator.Dir, r.Aggregator.Options
+	dir := r.Aggregator.Dir
+	options := r.Aggregator.Options
 	path := filepath.Join(dir, "config.toml")
 	config, err := os.ReadFile(path)
 	if err != nil {

@@ -71,7 +71,8 @@ func (m *Member) Start() (err error) {
 // Stop stops the member, if it is running.
 func (m *Member) Stop() error {
 	running := m.Node
-	if m.Node = nil; running == nil {
+	m.Node = nil
+	if running == nil {
 		return nil
 	}
 	return running.Close()
@@ -109,7 +110,8 @@ func New(o Options) (*Rig, error) {
 func (r *Rig) build() (err error) {
 	r.Aggregator = r.newMember(node.RoleAggregator, 0)
 	r.Aggregators = []*Member{r.Aggregator}
-	dir, options := r.Aggregator.Dir, r.Aggregator.Options
+	dir := r.Aggregator.Dir
+	options := r.Aggregator.Options
 	address, err := freeAddress()
 	if err != nil {
 		return err
@@ -210,7 +212,8 @@ const anyEpsilon = 1e9
 func OpenPolicy() client.Policy {
 	policy := client.DefaultPolicy()
 	policy.MaxEpsilonPerAnswer, policy.MaxEpsilonPerDay = anyEpsilon, anyEpsilon
-	policy.Tables, policy.PublicLabels = []string{"*"}, []string{"*"}
+	policy.Tables = []string{"*"}
+	policy.PublicLabels = []string{"*"}
 	policy.MaxRowAge = protocol.Duration(200 * 365 * 24 * time.Hour)
 	return policy
 }

@@ -25,7 +25,8 @@ func NextStop(q *wire.QueryStatus, now time.Time) (next Stop, found bool) {
 	for ; (q.Plan.Until == 0 || epoch < q.Plan.Until) && (!found || q.Query.End(epoch).Before(next.At)); epoch++ {
 		for _, stop := range stops(q, epoch) {
 			if stop.At.After(now) && (!found || stop.At.Before(next.At)) {
-				next, found = stop, true
+				next = stop
+				found = true
 			}
 		}
 	}
@@ -33,7 +34,8 @@ func NextStop(q *wire.QueryStatus, now time.Time) (next Stop, found bool) {
 }
 
 func stops(q *wire.QueryStatus, epoch query.Epoch) []Stop {
-	end, d := q.Query.End(epoch), q.Plan.Deadlines
+	end := q.Query.End(epoch)
+	d := q.Plan.Deadlines
 	all := []Stop{
 		{At: end, Epoch: epoch, Phase: Recorded, Ends: true},
 		{At: end.Add(d.Evaluate.Std()), Epoch: epoch, Phase: Recorded},

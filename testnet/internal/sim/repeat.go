@@ -16,7 +16,8 @@ const batchRuns = 32
 // Repeat calls run so many times, on all cores. Each call has a generator of its
 // own, and merge gets the results in order, so they depend on the seed alone.
 func Repeat[Result any](ctx context.Context, runs int, seed uint64, run func(*mechanism.Random) (Result, error), merge func(Result)) error {
-	seeds, cores := mechanism.NewSeededRandom(seed), runtime.GOMAXPROCS(0)
+	seeds := mechanism.NewSeededRandom(seed)
+	cores := runtime.GOMAXPROCS(0)
 	for runs > 0 {
 		results := make([]Result, min(runs, batchRuns*cores))
 		runs -= len(results)

@@ -41,7 +41,8 @@ func (s *Sim) Score(ctx context.Context, runs int, seed uint64, progress func(do
 		}
 		return score, err
 	}, func(score *Score) {
-		if total.merge(score); progress != nil {
+		total.merge(score)
+		if progress != nil {
 			progress(total.Runs)
 		}
 	})
@@ -49,7 +50,8 @@ func (s *Sim) Score(ctx context.Context, runs int, seed uint64, progress func(do
 }
 
 func (s *Score) add(window *estimate.Window) {
-	if s.Windows++; window.Status == estimate.StatusTooFew {
+	s.Windows++
+	if window.Status == estimate.StatusTooFew {
 		s.TooFew++
 	}
 	if window.AnswersDropped > 0 {
@@ -57,7 +59,8 @@ func (s *Score) add(window *estimate.Window) {
 	}
 	var widest float64
 	for i, bucket := range window.Buckets {
-		sums, truth := &s.Buckets[i], float64(*bucket.Truth)
+		sums := &s.Buckets[i]
+		truth := float64(*bucket.Truth)
 		miss := math.Abs(bucket.Count - truth)
 		sums.Truth += truth
 		sums.Count += bucket.Count

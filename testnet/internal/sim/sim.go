@@ -52,10 +52,12 @@ func revisionOf(p *plan.Proposal, number uint32, from query.Epoch) *revision {
 // Run replays every epoch once, and returns their tallies. It hands each window
 // to publish, with the truth of the epochs behind its estimates.
 func (s *Sim) Run(ctx context.Context, random *mechanism.Random, publish func(*estimate.Window)) ([]*estimate.Epoch, error) {
-	q, first := s.query, s.table.First
+	q := s.query
+	first := s.table.First
 	current := revisionOf(s.First, 1, first)
 	newest := current
-	epochs, sliding := make([]*estimate.Epoch, 0, len(s.counts)), slider{Sim: s, sum: estimate.NewSum(query.ID{}, q)}
+	epochs := make([]*estimate.Epoch, 0, len(s.counts))
+	sliding := slider{Sim: s, sum: estimate.NewSum(query.ID{}, q)}
 	var window *estimate.Window
 	for i, truths := range s.table.Truths {
 		if err := ctx.Err(); err != nil {
@@ -89,7 +91,8 @@ func (s *Sim) Run(ctx context.Context, random *mechanism.Random, publish func(*e
 func (s *Sim) answer(epoch query.Epoch, truths []mechanism.Truth, r *revision, random *mechanism.Random) *estimate.Epoch {
 	panes := make([]estimate.Pane, len(r.S))
 	for stratum, rate := range r.S {
-		panes[stratum] = estimate.Pane{Revision: r.Revision, Stratum: stratum, Mechanism: r.Mechanism, S: rate, Ones: make([]int64, r.randomizer.Bits())}
+		panes[stratum] = estimate.Pane{Revision: r.Revision, Stratum: stratum, Mechanism: r.Mechanism, S: rate,
+			Ones: make([]int64, r.randomizer.Bits())}
 	}
 	var answer mechanism.Answer
 	for device, truth := range truths {

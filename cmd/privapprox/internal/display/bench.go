@@ -14,7 +14,8 @@ func Measurement(m testnet.Measurement, first bool) (text string) {
 	}
 	target := "-"
 	if m.Target > 0 {
-		if target = fmt.Sprint(m.Target); m.Ratio < m.Target {
+		target = fmt.Sprint(m.Target)
+		if m.Ratio < m.Target {
 			target += ", missed"
 		}
 	}
@@ -29,8 +30,10 @@ func Capacity(all []testnet.Measurement) string {
 	}
 	return "At 11 buckets, and before any limit of its network, this machine could:\n" +
 		Hang("  gateway     ", fmt.Sprintf("answer a simple query for %s devices a second", Number(perSecond["client"]))) +
-		Hang("  proxy       ", fmt.Sprintf("take %s shares a second from one-device clients, or carry %s from gateways once max_bandwidth allows it",
+		Hang("  proxy       ", fmt.Sprintf("take %s shares a second from one-device clients, "+
+			"or carry %s from gateways once max_bandwidth allows it",
 			Number(perSecond["intake"]), Number(perSecond["proxy"]))) +
 		Hang("  aggregator  ", fmt.Sprintf("join %s answers a second", Number(perSecond["aggregate"]))) +
-		Hang("  all at once ", fmt.Sprintf("take a million devices from true answers to a window in %.2g seconds", 1e6/perSecond["pipeline"]))
+		Hang("  all at once ", fmt.Sprintf("take a million devices from true answers to a window in %.2g seconds",
+			1e6/perSecond["pipeline"]))
 }

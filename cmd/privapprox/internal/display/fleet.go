@@ -13,11 +13,13 @@ import (
 func Fleet(f *node.Fleet, now time.Time) string {
 	m := f.Manifest
 	var out strings.Builder
-	out.WriteString(Wrap(fmt.Sprintf("Fleet %q, manifest version %d: %d shares an answer, minimum batch %d, suggested ε %g an answer and %g a day.",
+	out.WriteString(Wrap(fmt.Sprintf("Fleet %q, manifest version %d: %d shares an answer, minimum batch %d, "+
+		"suggested ε %g an answer and %g a day.",
 		m.Name, m.Version, m.Shares, m.MinBatch, m.Policy.MaxEpsilonPerAnswer, m.Policy.MaxEpsilonPerDay)))
 	out.WriteString(devicesByCell(f) + Readiness(m) + "\n")
 	for _, member := range f.Members {
-		role, facts := string(member.Role), []string{}
+		role := string(member.Role)
+		facts := []string{}
 		if member.Operator != "" {
 			facts = append(facts, member.Operator)
 		}
@@ -32,7 +34,8 @@ func Fleet(f *node.Fleet, now time.Time) string {
 			facts = append(facts, Count(member.Slots, "device", "devices"), validity+member.Expires.Format(time.DateOnly))
 		}
 		if member.Revoked {
-			role, facts = "revoked", nil
+			role = "revoked"
+			facts = nil
 		}
 		fmt.Fprintf(&out, "%-11s %s\n", role, member.ID)
 		if facts = append(facts, member.Addresses...); len(facts) > 0 {
@@ -77,7 +80,8 @@ func Readiness(m *fleet.Manifest) (lacks string) {
 			who += " of cell " + cell
 		}
 		if missing := m.Shares - fleet.Operators(m.Cell(cell)); missing > 0 {
-			lacks += Wrap(fmt.Sprintf("%s cannot answer until there are proxies of %s.", who, Count(missing, "more operator", "more operators")))
+			lacks += Wrap(fmt.Sprintf("%s cannot answer until there are proxies of %s.",
+				who, Count(missing, "more operator", "more operators")))
 		}
 	}
 	return lacks

@@ -27,7 +27,8 @@ func Ledger(l *client.Ledger) string {
 	out.WriteString(Wrap(fmt.Sprintf("%s has spent ε = %s of %g in the last 24 hours of running time; %s is left.",
 		who, Epsilon(l.EpsilonSpent), l.MaxEpsilonPerDay, epsilonLeft(l.EpsilonLeft))))
 	if l.EpsilonSpent > 0 {
-		out.WriteString(Wrap(fmt.Sprintf("ε = %s frees up within %s more of running time, and all of it within %s.", Epsilon(l.EpsilonFreed), l.FreedIn, l.AllFreedIn)))
+		out.WriteString(Wrap(fmt.Sprintf("ε = %s frees up within %s more of running time, and all of it within %s.",
+			Epsilon(l.EpsilonFreed), l.FreedIn, l.AllFreedIn)))
 	}
 	out.WriteString(Wrap(total(l.Total)))
 	if len(l.Queries) == 0 {
@@ -36,7 +37,8 @@ func Ledger(l *client.Ledger) string {
 	for _, q := range l.Queries {
 		out.WriteString("\n" + Wrap(fmt.Sprintf("%s (%s)", q.Name, q.ID)))
 		out.WriteString(Hang("  analyst   ", q.Analyst))
-		out.WriteString(Hang("  last day  ", fmt.Sprintf("%s by this device, ε = %s", Count(q.DeviceAnswers, "answer", "answers"), Epsilon(q.EpsilonSpent))))
+		out.WriteString(Hang("  last day  ", fmt.Sprintf("%s by this device, ε = %s",
+			Count(q.DeviceAnswers, "answer", "answers"), Epsilon(q.EpsilonSpent))))
 		out.WriteString(Hang("  30 days   ", fmt.Sprintf("%s by the client in %s, the latest from %s UTC",
 			Count(q.Answers, "answer", "answers"), Count(q.Epochs, "epoch", "epochs"), q.LastEpoch.Format(time.DateTime))))
 	}
@@ -76,13 +78,15 @@ func guessed(epsilon float64) string {
 // Roster lists a client's devices.
 func Roster(devices []client.Device) string {
 	if len(devices) == 0 {
-		return Wrap("No device is enrolled. A running client enrols one by its first row with a device ID; a lone device answers without one.")
+		return Wrap("No device is enrolled. A running client enrols one by its first row with a device ID; " +
+			"a lone device answers without one.")
 	}
 	var out strings.Builder
 	table := tabwriter.NewWriter(&out, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "DEVICE\tSLOT\tSTATE\tε IN THE LAST DAY")
 	for _, device := range devices {
-		slot, state := "none", "active"
+		slot := "none"
+		state := "active"
 		if device.Slot >= 0 {
 			slot = strconv.FormatInt(device.Slot, 10)
 		}

@@ -17,7 +17,8 @@ func Plan(q *query.Query, devices float64, p *plan.Proposal, privacy estimate.Pr
 	if q.Strata != nil && len(q.Strata.S) == 0 && p.Limit != plan.LimitByHand {
 		sampling += " The strata are taken to be of one size; on a fleet, a small one's rate is raised once results show it."
 	}
-	accuracy := fmt.Sprintf("Each bucket's fraction is within ±%.2g percentage points in a window of %s, at %s confidence, whatever the distribution.",
+	accuracy := fmt.Sprintf("Each bucket's fraction is within ±%.2g percentage points in a window of %s, "+
+		"at %s confidence, whatever the distribution.",
 		100*p.FractionError, q.Window, Percent(q.Budget.Confidence))
 	if q.Budget.Error != 0 {
 		accuracy += " The aggregator adjusts the sampling to stay on target."
@@ -29,10 +30,12 @@ func Plan(q *query.Query, devices float64, p *plan.Proposal, privacy estimate.Pr
 		cost += fmt.Sprintf(" Some are sampled more often than others, so the query needs %s of their daily cap.", Epsilon(needed))
 	}
 	if privacy.EpsilonZK != nil {
-		cost += fmt.Sprintf(" The paper's ε_zk is %s; it covers one Yes bit, and assumes that who answered is secret.", Epsilon(*privacy.EpsilonZK))
+		cost += fmt.Sprintf(" The paper's ε_zk is %s; it covers one Yes bit, and assumes that who answered is secret.",
+			Epsilon(*privacy.EpsilonZK))
 	}
 	if privacy.EpsilonShuffled != nil {
-		cost += fmt.Sprintf(" If no operator colludes with the aggregator, an answer hides among about %s honest ones, which gives ε = %s at δ = %g.",
+		cost += fmt.Sprintf(" If no operator colludes with the aggregator, "+
+			"an answer hides among about %s honest ones, which gives ε = %s at δ = %g.",
 			Number(privacy.SmallestGroup), Epsilon(*privacy.EpsilonShuffled), privacy.Delta)
 	}
 	return Hang("Query      ", fmt.Sprintf("%s: %s, answered every %s", q.Name, Count(len(q.Buckets), "bucket", "buckets"), q.Every)) +
@@ -45,7 +48,8 @@ func Plan(q *query.Query, devices float64, p *plan.Proposal, privacy estimate.Pr
 }
 
 func mechanismReason(q *query.Query, p *plan.Proposal) string {
-	how := fmt.Sprintf("two-coin: each bit is the truth with p = %.4g, and otherwise 1 with q = %.4g.", p.Mechanism.P.Float(), p.Mechanism.Q.Float())
+	how := fmt.Sprintf("two-coin: each bit is the truth with p = %.4g, and otherwise 1 with q = %.4g.",
+		p.Mechanism.P.Float(), p.Mechanism.Q.Float())
 	if p.Mechanism.Kind == mechanism.Subset {
 		how = fmt.Sprintf(`subset: a device names %d of the %d values ("no value" is one), and the true one is among them %s of the time.`,
 			p.Mechanism.W, len(q.Buckets)+1, Percent(p.Randomizer.A()))

@@ -27,7 +27,8 @@ func Preview(p *client.Preview) string {
 	}
 	field("Epoch", Span(p.Start, p.End))
 	for _, table := range p.Tables {
-		field("Reads", fmt.Sprintf("%s of %s (%s)", Count(len(table.Rows), "row", "rows"), table.Name, cmp.Or(strings.Join(table.Columns, ", "), "no column")))
+		field("Reads", fmt.Sprintf("%s of %s (%s)",
+			Count(len(table.Rows), "row", "rows"), table.Name, cmp.Or(strings.Join(table.Columns, ", "), "no column")))
 		if len(table.Columns) == 0 {
 			continue
 		}
@@ -47,7 +48,8 @@ func Preview(p *client.Preview) string {
 		}
 	}
 	field("Cost", fmt.Sprintf("ε = %s an answer, against a cap of %g", Epsilon(p.Epsilon), p.MaxEpsilonPerAnswer))
-	field("", fmt.Sprintf("ε = %s a day at most, against a cap of %g, of which %s is left", Epsilon(p.EpsilonPerDay), p.MaxEpsilonPerDay, epsilonLeft(p.EpsilonLeft)))
+	field("", fmt.Sprintf("ε = %s a day at most, against a cap of %g, of which %s is left",
+		Epsilon(p.EpsilonPerDay), p.MaxEpsilonPerDay, epsilonLeft(p.EpsilonLeft)))
 	field("", Meaning(p.Epsilon))
 	field("So far", total(p.Total))
 	if p.Refused == "" && !p.Total.Incomplete {

@@ -62,7 +62,8 @@ func QueryChecked(draft *wire.QueryStatus, privacy estimate.Privacy) string {
 	if q.Strata != nil {
 		out += Hang("Strata   ", "by the public label "+q.Strata.By+": "+strings.Join(q.StratumLabels(), " | "))
 	}
-	rows, runs := "those of the epoch", "until stopped"
+	rows := "those of the epoch"
+	runs := "until stopped"
 	if q.Lookback != 0 {
 		rows += fmt.Sprintf(" and of the %s before it", q.Lookback)
 	}
@@ -70,7 +71,8 @@ func QueryChecked(draft *wire.QueryStatus, privacy estimate.Privacy) string {
 		runs = "for " + q.Duration.String()
 	}
 	return out + Hang("Rows     ", rows) + Hang("Runs     ", runs) +
-		Hang("Privacy  ", Meaning(draft.Epsilon)+fmt.Sprintf(" Answering every epoch for a day would spend ε = %s.", Epsilon(privacy.EpsilonPerDay)))
+		Hang("Privacy  ", Meaning(draft.Epsilon)+fmt.Sprintf(" Answering every epoch for a day would spend ε = %s.",
+			Epsilon(privacy.EpsilonPerDay)))
 }
 
 // Submitted confirms a new query, which was asked from the state folder dir.

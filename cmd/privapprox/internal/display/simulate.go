@@ -19,7 +19,8 @@ func Simulation(s *testnet.Simulation, q *query.Query, file string) string {
 	out := Hang("Data     ", data) + Hang("Query    ", q.Name+": "+q.SQL) +
 		Hang("Plan     ", fmt.Sprintf("%s mechanism, ε = %s an answer; on average %s answers an epoch, and %.1f revisions a run",
 			s.Mechanism, Epsilon(s.Epsilon), Number(s.Answers), s.Revisions)) +
-		Hang("Runs     ", fmt.Sprintf("%s of %s, with seed %d; %s in all", Number(s.Runs), Count(s.Epochs, "epoch", "epochs"), s.Seed, Count(s.Windows, "window", "windows"))) + "\n"
+		Hang("Runs     ", fmt.Sprintf("%s of %s, with seed %d; %s in all",
+			Number(s.Runs), Count(s.Epochs, "epoch", "epochs"), s.Seed, Count(s.Windows, "window", "windows"))) + "\n"
 	if s.Coverage == nil {
 		return out + TooFewWindows(s)
 	}
@@ -42,7 +43,8 @@ func Simulation(s *testnet.Simulation, q *query.Query, file string) string {
 	if q.Budget.Error != 0 {
 		target = fmt.Sprintf(", against a target of ±%g", q.Budget.Error)
 	}
-	return out + "\n" + Wrap(fmt.Sprintf("%s of the intervals held the truth; %s should. A window's widest fraction was ±%.3g on average%s. "+
+	return out + "\n" + Wrap(fmt.Sprintf("%s of the intervals held the truth; %s should. "+
+		"A window's widest fraction was ±%.3g on average%s. "+
 		"Counts are of device-epochs in a window. Loss is the mean of |count − truth|/truth, where the truth is not 0.",
 		Percent(*s.Coverage), Percent(q.Budget.Confidence), *s.FractionError, target)) + TooFewWindows(s)
 }
@@ -57,14 +59,16 @@ func TooFewWindows(s *testnet.Simulation) string {
 	if s.TooFew == 0 {
 		return thin
 	}
-	return thin + Wrap(fmt.Sprintf("%s of %s had no result, and are left out: none of their epochs reached the minimum batch. Use more devices, or sample more of them.",
+	return thin + Wrap(fmt.Sprintf("%s of %s had no result, and are left out: "+
+		"none of their epochs reached the minimum batch. Use more devices, or sample more of them.",
 		Number(s.TooFew), Count(s.Windows, "window", "windows")))
 }
 
 // Figure is a table of one of the paper's experiments.
 func Figure(f paper.Figure) string {
 	out := Wrap(f.Title)
-	for _, part := range [][2]string{{"  Skipped ", f.Skipped}, {"  Method  ", f.Method}, {"  Paper   ", f.Paper}, {"  Values  ", f.YLabel}} {
+	for _, part := range [][2]string{{"  Skipped ", f.Skipped}, {"  Method  ", f.Method}, {"  Paper   ", f.Paper},
+		{"  Values  ", f.YLabel}} {
 		if part[1] != "" {
 			out += Hang(part[0], part[1])
 		}

@@ -82,7 +82,8 @@ func (s *statusSheet) proxy(p *proxy.Status) {
 	if p.LastDelivery.IsZero() {
 		s.row("Runs", "the aggregator has taken none since the start; %d waiting", p.RunsWaiting)
 	} else {
-		s.row("Runs", "the aggregator last took a run %s; %s delivered, %d waiting", s.ago(p.LastDelivery), Number(p.RunsDelivered), p.RunsWaiting)
+		s.row("Runs", "the aggregator last took a run %s; %s delivered, %d waiting",
+			s.ago(p.LastDelivery), Number(p.RunsDelivered), p.RunsWaiting)
 	}
 	s.row("Serving", "%s, %s", Count(p.Clients, "client", "clients"), Count(p.Queries, "query", "queries"))
 	shares := Number(p.Shares[wire.Stored.String()]) + " stored"
@@ -97,17 +98,20 @@ func (s *statusSheet) proxy(p *proxy.Status) {
 
 func (s *statusSheet) client(c *client.Status) {
 	s.links("Proxy", c.Proxies)
-	s.row("Devices", "%s in %s; certified until %s", Number(c.Devices), Count(c.Slots, "slot", "slots"), c.CertificateExpires.Format(time.DateOnly))
+	s.row("Devices", "%s in %s; certified until %s",
+		Number(c.Devices), Count(c.Slots, "slot", "slots"), c.CertificateExpires.Format(time.DateOnly))
 	s.row("Answers", "%s since the start, %s delivered", Number(c.Answers), Number(c.Delivered))
 	s.row("Spent", "at most ε = %s a device in the last day", Epsilon(c.EpsilonSpent))
 	for _, source := range c.Sources {
 		s.source(source)
 	}
 	if c.DevicesWithoutSlot > 0 {
-		s.row("Warning", "%s without a slot, and so silent; ask the fleet's owner for more slots", Count(c.DevicesWithoutSlot, "device is", "devices are"))
+		s.row("Warning", "%s without a slot, and so silent; ask the fleet's owner for more slots",
+			Count(c.DevicesWithoutSlot, "device is", "devices are"))
 	}
 	if !c.TwinSeen.IsZero() {
-		s.row("Warning", "this invite is in use on another machine, last seen %s; stop one of the two, and give it an invite of its own", s.ago(c.TwinSeen))
+		s.row("Warning", "this invite is in use on another machine, last seen %s; stop one of the two, "+
+			"and give it an invite of its own", s.ago(c.TwinSeen))
 	}
 	for _, q := range c.Queries {
 		s.row("Query", "%s, at ε = %s an answer", q.Name, Epsilon(q.Epsilon))
@@ -153,7 +157,8 @@ func (s *statusSheet) epoch(e *client.EpochReport) {
 		s.row("", "total cap reached: max_epsilon_total kept %s silent", Count(e.OverTotal, "device", "devices"))
 	}
 	if n := e.SQLFailed + e.SQLTimedOut + e.Unreached; n > 0 {
-		s.row("", `"no value" from %s: the SQL failed for %d, timed out for %d and did not reach %d`, Count(n, "device", "devices"), e.SQLFailed, e.SQLTimedOut, e.Unreached)
+		s.row("", `"no value" from %s: the SQL failed for %d, timed out for %d and did not reach %d`,
+			Count(n, "device", "devices"), e.SQLFailed, e.SQLTimedOut, e.Unreached)
 	}
 	if e.Unreached > 0 {
 		s.row("", "a gateway that does not reach every device in time sends void answers, which no window counts")
@@ -182,7 +187,8 @@ func (s *statusSheet) aggregator(a *aggregator.Status) {
 		s.cluster(a.Cluster)
 	}
 	for _, p := range a.Proxies {
-		link, last := "connected", "no run yet"
+		link := "connected"
+		last := "no run yet"
 		if !p.Connected {
 			link = "not connected"
 		}
@@ -191,7 +197,8 @@ func (s *statusSheet) aggregator(a *aggregator.Status) {
 		}
 		s.row("Proxy", "%s: %s, %s", p.Operator, link, last)
 		if p.Runs+p.Missed+p.Late > 0 {
-			s.row("", "%s, %s missed; %s, %s rejected, %s mismatched, %s incomplete, %s late", Count(p.Runs, "run", "runs"), Number(p.Missed),
+			s.row("", "%s, %s missed; %s, %s rejected, %s mismatched, %s incomplete, %s late",
+				Count(p.Runs, "run", "runs"), Number(p.Missed),
 				Count(p.Shares, "share", "shares"), Number(p.Rejected), Number(p.Mismatched), Number(p.Incomplete), Number(p.Late))
 		}
 		if p.Suspect {

@@ -20,7 +20,8 @@ func TestnetSetup(s testnet.Setup, file string) string {
 	if len(s.Faults) > 0 {
 		faults = Hang("Faults   ", strings.Trim(fmt.Sprint(s.Faults), "[]"))
 	}
-	aggregators, store := "an aggregator", ""
+	aggregators := "an aggregator"
+	store := ""
 	if s.Aggregators > 1 {
 		aggregators = fmt.Sprintf("%d aggregators", s.Aggregators)
 	}
@@ -31,19 +32,22 @@ func TestnetSetup(s testnet.Setup, file string) string {
 		Hang("Fleet    ", fmt.Sprintf("%s, %d proxies and %s on loopback; %d shares an answer",
 			Count(s.Clients, "client", "clients"), s.Proxies, aggregators, s.Shares)) +
 		store + faults + Query(s.Query) +
-		Hang("Chart    ", fmt.Sprintf("█ estimate, ░ its %s interval, │ truth, * truth outside it", Percent(s.Query.Query.Budget.Confidence)))
+		Hang("Chart    ", fmt.Sprintf("█ estimate, ░ its %s interval, │ truth, * truth outside it",
+			Percent(s.Query.Query.Budget.Confidence)))
 }
 
 // Query describes a query and its plan.
 func Query(status *wire.QueryStatus) string {
-	q, p := status.Query, status.Plan
+	q := status.Query
+	p := status.Plan
 	sampled := Percent(slices.Min(p.S).Float())
 	if most := Percent(slices.Max(p.S).Float()); most != sampled {
 		sampled += " to " + most
 	}
 	return Hang("Query    ", q.Name+": "+q.SQL) +
 		Hang("Windows  ", fmt.Sprintf("devices answer every %s; windows of %s, published every %s", q.Every, q.Window, q.Slide)) +
-		Hang("Plan     ", fmt.Sprintf("%s mechanism, ε = %s an answer, %s of devices sampled", p.Mechanism.Kind, Epsilon(status.Epsilon), sampled))
+		Hang("Plan     ", fmt.Sprintf("%s mechanism, ε = %s an answer, %s of devices sampled",
+			p.Mechanism.Kind, Epsilon(status.Epsilon), sampled))
 }
 
 // TestnetSummary says how accurate a replay was, and what it cost.
@@ -61,7 +65,8 @@ func TestnetSummary(setup testnet.Setup, s testnet.Summary) string {
 	out += Hang("  Accuracy  ", accuracy)
 	epsilon := max(s.Privacy.Epsilon, setup.Query.Epsilon)
 	out += Hang("  Privacy   ", Meaning(epsilon)+fmt.Sprintf(" Answers add up: no device spent more than ε = %s in a day. "+
-		"Enough of them reveal a fact that never changes, even unlinked; max_epsilon_total in a policy caps that.", Epsilon(s.EpsilonSpent)))
+		"Enough of them reveal a fact that never changes, even unlinked; max_epsilon_total in a policy caps that.",
+		Epsilon(s.EpsilonSpent)))
 	if s.Answers > 0 {
 		out += Hang("  Traffic   ", fmt.Sprintf("%.1f bytes an answer, for all %d shares, over %s (before libp2p's own framing).",
 			float64(s.Bytes)/float64(s.Answers), setup.Shares, Count(s.Answers, "answer", "answers")))
@@ -78,9 +83,11 @@ func TestnetSummary(setup testnet.Setup, s testnet.Summary) string {
 // proxyTable shows the proxies as the aggregator sees them, knowing of no fault.
 func proxyTable(proxies []wire.ProxyStatus) string {
 	const row = "  %-10s%-12s %10s %11s %11s %7s %12s\n"
-	out, suspects := fmt.Sprintf(row, "Proxies", "", "shares", "mismatched", "incomplete", "late", "runs missed"), ""
+	out := fmt.Sprintf(row, "Proxies", "", "shares", "mismatched", "incomplete", "late", "runs missed")
+	suspects := ""
 	for _, p := range proxies {
-		out += fmt.Sprintf(row, "", p.Operator, Number(p.Shares), Number(p.Mismatched), Number(p.Incomplete), Number(p.Late), Number(p.Missed))
+		out += fmt.Sprintf(row, "", p.Operator, Number(p.Shares), Number(p.Mismatched), Number(p.Incomplete),
+			Number(p.Late), Number(p.Missed))
 		if p.Suspect {
 			suspects += Hang("  Suspect   ", suspicion(p))
 		}

@@ -21,16 +21,19 @@ func Wrap(text string) string { return Hang("", text) }
 // indented behind.
 func Hang(head, text string) string {
 	var out strings.Builder
-	line, empty := head, true
+	line := head
+	empty := true
 	for word := range strings.FieldsSeq(Clean(text)) {
 		if !empty && columns(line)+1+columns(word) > Width {
 			out.WriteString(line + "\n")
-			line, empty = strings.Repeat(" ", columns(head)), true
+			line = strings.Repeat(" ", columns(head))
+			empty = true
 		}
 		if !empty {
 			line += " "
 		}
-		line, empty = line+word, false
+		line = line + word
+		empty = false
 	}
 	return out.String() + line + "\n"
 }

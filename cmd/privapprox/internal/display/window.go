@@ -24,7 +24,8 @@ func Window(w *estimate.Window, q *query.Query) string {
 	read := "its"
 	if w.EpochsSampled > 0 {
 		read = "the sample's"
-		out += Hang("  ", fmt.Sprintf("Sampled: %s of its %s epochs were read. Counts and errors are for them all, but miss any peak in the others.",
+		out += Hang("  ", fmt.Sprintf("Sampled: %s of its %s epochs were read. Counts and errors are for them all, "+
+			"but miss any peak in the others.",
 			Number(int64(w.EpochsSampled)), Number(int64(q.EpochAt(w.End)-q.EpochAt(w.Start)))))
 	}
 	switch {
@@ -33,17 +34,20 @@ func Window(w *estimate.Window, q *query.Query) string {
 	case w.Status == estimate.StatusTooFew:
 		return out + Hang("  ", "Too few: no epoch reached the minimum batch, so there is no result.")
 	case w.EpochsOmitted > 0:
-		out += Hang("  ", fmt.Sprintf("Degraded: %d of %s %d epochs had too few answers, and are left out.", w.EpochsOmitted, read, w.Epochs+w.EpochsOmitted))
+		out += Hang("  ", fmt.Sprintf("Degraded: %d of %s %d epochs had too few answers, and are left out.",
+			w.EpochsOmitted, read, w.Epochs+w.EpochsOmitted))
 	case w.Status == estimate.StatusDegraded && w.AnswersDropped == 0 && w.EpochsSampled == 0:
 		out += Hang("  ", "Degraded: answers may be missing, as when a proxy never sealed its shares or devices reached their daily cap.")
 	}
 	if w.AnswersDropped > 0 {
-		out += Hang("  ", "Degraded: the figures leave out "+Count(w.AnswersDropped, "answer", "answers")+" from strata under the minimum batch.")
+		out += Hang("  ", "Degraded: the figures leave out "+Count(w.AnswersDropped, "answer",
+			"answers")+" from strata under the minimum batch.")
 	}
 	out += chart(q.Invert, w.Buckets, w.NoValue)
 	for _, stratum := range w.Strata {
 		if stratum.Answers > 0 {
-			out += Hang("  ", fmt.Sprintf("%s = %s: %s, %s sampled", q.Strata.By, stratum.Label, Count(stratum.Answers, "answer", "answers"), Percent(stratum.S)))
+			out += Hang("  ", fmt.Sprintf("%s = %s: %s, %s sampled",
+				q.Strata.By, stratum.Label, Count(stratum.Answers, "answer", "answers"), Percent(stratum.S)))
 			out += chart(q.Invert, stratum.Buckets, stratum.NoValue)
 		}
 	}
@@ -87,7 +91,8 @@ func chart(inverted bool, buckets []estimate.Bucket, noValue *estimate.Bucket) s
 		labels = append(labels, Clean(b.Label))
 		fractions = append(fractions, fmt.Sprintf("%.1f%%", math.Round(1000*b.Fraction)/10+0))
 		fractionErrors = append(fractionErrors, fmt.Sprintf("%.1f", 100*b.FractionError))
-		counts, countErrors = append(counts, Number(b.Count)), append(countErrors, Number(b.CountError))
+		counts = append(counts, Number(b.Count))
+		countErrors = append(countErrors, Number(b.CountError))
 		relativeErrors = append(relativeErrors, relativeError(b))
 		top = max(top, b.Count+b.CountError)
 		if b.Truth != nil {
@@ -109,7 +114,8 @@ func chart(inverted bool, buckets []estimate.Bucket, noValue *estimate.Bucket) s
 	}
 	if barWidth < shortestBar { // Labels give way first, and then the bar.
 		narrower := max(labelWidth-(shortestBar-barWidth), min(labelWidth, shortestLabel))
-		labelWidth, barWidth = narrower, max(barWidth+labelWidth-narrower, 1)
+		barWidth = max(barWidth+labelWidth-narrower, 1)
+		labelWidth = narrower
 	}
 
 	var out strings.Builder
@@ -164,7 +170,9 @@ func bar(b estimate.Bucket, top float64, width int) string {
 }
 
 func plusMinus(values, errors []string) []string {
-	joined, valueWidth, errorWidth := make([]string, len(values)), widest(values), widest(errors)
+	joined := make([]string, len(values))
+	valueWidth := widest(values)
+	errorWidth := widest(errors)
 	for i := range values {
 		joined[i] = right(values[i], valueWidth) + " ± " + right(errors[i], errorWidth)
 	}

@@ -41,8 +41,13 @@ func (in *intake) commitAfter(previous *commit) {
 	err := previous.wait()
 
 	in.mu.Lock()
-	c, group, pages, h := in.next, in.pending, in.slots.changes(), in.header
-	in.next, in.current, in.pending = nil, c, in.spare[:0]
+	c := in.next
+	group := in.pending
+	pages := in.slots.changes()
+	h := in.header
+	in.next = nil
+	in.current = c
+	in.pending = in.spare[:0]
 	in.mu.Unlock()
 
 	if err == nil {
@@ -54,7 +59,10 @@ func (in *intake) commitAfter(previous *commit) {
 	if err == nil {
 		in.header = h
 	}
-	in.current, in.spare, in.err, c.err = nil, group, err, err
+	in.current = nil
+	in.spare = group
+	in.err = err
+	c.err = err
 	close(c.done)
 }
 

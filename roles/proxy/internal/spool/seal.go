@@ -41,7 +41,8 @@ func (s *Spool) Seal(now, latest time.Time) (next time.Time, err error) {
 // they came, and deletes the slots.
 func (s *Spool) seal(e *epoch) error {
 	s.mu.Lock()
-	in, h := e.intake, e.header
+	in := e.intake
+	h := e.header
 	e.intake = nil
 	s.mu.Unlock()
 	if in != nil {
@@ -59,11 +60,14 @@ func (s *Spool) seal(e *epoch) error {
 	// On a full disk the run is delivered from memory, which then frees the space.
 	memory := records
 	if err = durable.Replace(s.path(h.Key, runSuffix), h.bytes(), records); err == nil {
-		memory, err = nil, s.remove(h.Key, slotsSuffix, sharesSuffix)
+		memory = nil
+		err = s.remove(h.Key, slotsSuffix, sharesSuffix)
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	e.header, e.stage, e.memory = h, sealed, memory
+	e.header = h
+	e.stage = sealed
+	e.memory = memory
 	s.grow(e, epochOverhead+int64(len(records))-e.size)
 	return err
 }

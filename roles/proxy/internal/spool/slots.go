@@ -27,7 +27,9 @@ type slots struct {
 
 // claim marks a slot as used, and reports whether it was free.
 func (s *slots) claim(slot uint64) bool {
-	index, at, bit := slot/pageSlots, slot%pageSlots/8, byte(1)<<(slot%8)
+	index := slot / pageSlots
+	at := slot % pageSlots / 8
+	bit := byte(1) << (slot % 8)
 	n := len(s.dirty)
 	if n == 0 || s.dirty[n-1] != index {
 		p := s.pages[index]
@@ -38,7 +40,8 @@ func (s *slots) claim(slot uint64) bool {
 		if p[at]&bit != 0 {
 			return false
 		}
-		s.dirty, s.last = append(s.dirty, index), p
+		s.dirty = append(s.dirty, index)
+		s.last = p
 	}
 	free := s.last[at]&bit == 0
 	s.last[at] |= bit
