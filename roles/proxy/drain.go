@@ -13,7 +13,7 @@ import (
 // acknowledged and a connected aggregator has the sealed runs, or when ctx ends.
 func (p *Proxy) Drain(ctx context.Context) {
 	p.draining.Store(true)
-	p.courier.Wake()
+	p.deliverer.Wake()
 	ticker := time.NewTicker(20 * time.Millisecond)
 	defer ticker.Stop()
 	for ctx.Err() == nil && (p.batches.Load() > 0 || p.canDeliver()) {

@@ -16,6 +16,7 @@ import (
 	"privapprox/protocol/share"
 	"privapprox/protocol/wire"
 	"privapprox/roles/internal/link"
+	"privapprox/roles/internal/queryset"
 	"privapprox/roles/proxy/internal/spool"
 )
 
@@ -36,7 +37,7 @@ func (p *Proxy) serveShares(ctx context.Context, stream network.Stream) error {
 	}
 	certificate, err := p.clients.admit(stream.Conn(), frame)
 	if err != nil {
-		// The deadline stays: a stranger is told why once, and has no time for more.
+		// An uncertified peer gets one refusal, within the read deadline set above.
 		_, err := p.serveBatch(stream, reader, nil)
 		return err
 	}
@@ -84,7 +85,7 @@ func (p *Proxy) serveBatch(stream network.Stream, reader *bufio.Reader, certific
 
 // take stores a batch, and returns once its verdicts hold on disk.
 func (p *Proxy) take(batch *wire.Batch, certificate *fleet.Certificate) []wire.Verdict {
-	sealAt, refusal := p.check(batch, certificate)
+	entry, refusal := p.check(batch, certificate)
 	if refusal != 0 {
 		return []wire.Verdict{refusal}
 	}
@@ -97,7 +98,9 @@ func (p *Proxy) take(batch *wire.Batch, certificate *fleet.Certificate) []wire.V
 			verdicts[i] = wire.NotCertified
 		}
 	}
-	switch err := p.spool.Accept(batch, certificate.FirstSlot, sealAt, verdicts); {
+	s, _ := p.storeOf(entry)
+	sealAt := entry.SealAt(batch.Epoch)
+	switch err := s.Accept(batch, certificate.FirstSlot, sealAt, verdicts); {
 	case errors.Is(err, spool.ErrSealed):
 		return []wire.Verdict{wire.Late}
 	case err != nil:
@@ -108,36 +111,37 @@ func (p *Proxy) take(batch *wire.Batch, certificate *fleet.Certificate) []wire.V
 	return verdicts
 }
 
-// check applies the rules that hold for a batch as a whole.
-func (p *Proxy) check(batch *wire.Batch, certificate *fleet.Certificate) (sealAt time.Time, refusal wire.Verdict) {
+// check applies the rules that hold for a batch as a whole, and returns its query.
+func (p *Proxy) check(batch *wire.Batch, certificate *fleet.Certificate) (entry queryset.Entry, refusal wire.Verdict) {
 	history := p.env.Directory.History()
 	if certificate == nil || history.Revoked(certificate.Client) {
-		return sealAt, wire.NotCertified
+		return entry, wire.NotCertified
 	}
 	entry, ok := p.queries.Get(batch.Query)
 	if !ok || !slices.ContainsFunc(entry.Acceptable(batch.Epoch), func(r *plan.Signed) bool { return r.Revision == batch.Revision }) {
-		return sealAt, wire.UnknownQuery
+		return entry, wire.UnknownQuery
 	}
-	// Comparing epochs first keeps a wild one away from the time arithmetic.
+	// Epochs are compared before times, since a huge epoch would overflow a time.
 	now := p.env.Clock.Now()
 	if batch.Epoch > entry.Query.EpochAt(now) {
-		return sealAt, wire.TooEarly
+		return entry, wire.TooEarly
 	}
-	// A client's clock may be as far ahead as the plan lets it be behind.
+	// Intake opens early by the gap between SendUntil and Seal, so that a client's
+	// clock may be as far ahead as it may be behind.
 	deadlines := entry.Deadlines(batch.Epoch)
 	opensAt := entry.Query.End(batch.Epoch).Add((deadlines.SendFrom - (deadlines.Seal - deadlines.SendUntil)).Std())
 	start := entry.Query.Start(batch.Epoch)
-	switch sealAt = entry.SealAt(batch.Epoch); {
-	case !now.Before(sealAt):
-		return sealAt, wire.Late
+	switch {
+	case !now.Before(entry.SealAt(batch.Epoch)):
+		return entry, wire.Late
 	case now.Before(opensAt):
-		return sealAt, wire.TooEarly
+		return entry, wire.TooEarly
 	case batch.ShareSize != entry.ShareSize():
-		return sealAt, wire.WrongSize
-	case !certificate.Covers(start) || !history.Serves(p.id(), certificate.Cell, start):
-		return sealAt, wire.NotCertified
+		return entry, wire.WrongSize
+	case !certificate.Covers(start) || !history.Serves(p.env.Host.ID(), certificate.Cell, start):
+		return entry, wire.NotCertified
 	}
-	return sealAt, 0
+	return entry, 0
 }
 
 // expectSeal wakes the sealer for an epoch's first batch, not for every one.

@@ -3,6 +3,8 @@
 //
 // A proxy sees who answers and when. It can read no answer, since it holds one
 // share of each, and it never talks to another proxy.
+//
+// The package is not meant for programs outside, which run a proxy through package node.
 package proxy
 
 import (
@@ -12,7 +14,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/libp2p/go-libp2p/core/peer"
 	"golang.org/x/time/rate"
 
 	"privapprox/protocol"
@@ -54,8 +55,8 @@ type Proxy struct {
 	draining          atomic.Bool
 	batches           atomic.Int64 // read, and not yet acknowledged
 
-	sealer, courier, saver roles.Alarm
-	lastSealAt             atomic.Int64 // of the last batch taken, in Unix nanoseconds
+	sealer, deliverer, saver roles.Alarm
+	lastSealAt               atomic.Int64 // of the last batch taken, in Unix nanoseconds
 }
 
 // Start runs a proxy until Close. It needs no peer to be up.
@@ -81,7 +82,7 @@ func Check(env roles.Env, config Config) error {
 	return err
 }
 
-// open does all that can fail for what a folder holds.
+// open reads the state folder. It starts no goroutine and uses no network.
 func open(env roles.Env, config Config) (*Proxy, error) {
 	if config.MaxDisk < 0 || config.MaxBandwidth < 0 {
 		return nil, protocol.Invalidf("a proxy's caps cannot be negative; use 0 for the default")
@@ -116,7 +117,7 @@ func (p *Proxy) start() error {
 		return err
 	}
 	p.sealer = p.env.Clock.Alarm()
-	p.courier = p.env.Clock.Alarm()
+	p.deliverer = p.env.Clock.Alarm()
 	p.follower = link.NewFollower(p.group, p.env, p.queries, link.FollowOptions{
 		Members:      func() []fleet.Member { return p.env.Directory.History().Latest().Aggregators },
 		Renewals:     p.askForRenewals,
@@ -125,11 +126,12 @@ func (p *Proxy) start() error {
 		LongestRetry: 4 * time.Second,
 		LongestQuiet: time.Minute,
 	})
-	p.group.Defer(p.follower.Changed.Watch(p.courier.Wake))
-	p.group.Defer(p.queries.Changed.Watch(p.courier.Wake))
+	p.group.Defer(p.follower.Changed.Watch(p.deliverer.Wake))
+	p.group.Defer(p.queries.Changed.Watch(p.deliverer.Wake))
 	p.group.Defer(p.queries.Changed.Watch(p.followGossip))
 	p.group.Loop(p.sealer, p.sealDue)
-	p.group.Loop(p.courier, (&courier{Proxy: p}).deliverDue)
+	runs := &delivery{Proxy: p, retry: link.Backoff{Min: 250 * time.Millisecond, Max: 4 * time.Second}}
+	p.group.Loop(p.deliverer, runs.deliverDue)
 	p.group.Handle(wire.CatchUpProtocol, link.CatchUpQuota, p.serveCatchUp)
 	p.group.Handle(wire.SharesProtocol, link.Quota{Streams: 4, PerSecond: 10}, p.serveShares)
 	p.follower.Start()
@@ -150,15 +152,16 @@ func (p *Proxy) Refresh() { p.follower.RefreshAll() }
 
 func (p *Proxy) sealDue(context.Context) time.Time {
 	now := p.env.Clock.Now()
-	next, err := p.spool.Seal(now, now.Add(time.Minute))
-	if err != nil {
-		p.diskFailed(err, 0)
+	next := now.Add(time.Minute)
+	for _, s := range p.stores() {
+		var err error
+		if next, err = s.Seal(now, next); err != nil {
+			p.diskFailed(err, 0)
+		}
 	}
-	p.courier.Wake()
+	p.deliverer.Wake()
 	return next
 }
-
-func (p *Proxy) id() peer.ID { return p.env.Host.ID() }
 
 // Await returns once the proxy holds a query's plan, in this revision or a later one.
 func (p *Proxy) Await(ctx context.Context, id query.ID, revision uint32) error {

@@ -16,8 +16,8 @@ import (
 	"privapprox/roles/proxy/internal/spool"
 )
 
-// courier delivers runs to the aggregator, each query's in order of epoch.
-type courier struct {
+// delivery sends runs to the aggregator, each query's in order of epoch.
+type delivery struct {
 	*Proxy
 	retry   link.Backoff
 	failure int // counts failed deliveries, to move on to another aggregator
@@ -25,70 +25,79 @@ type courier struct {
 
 // deliverDue delivers one run of each query in turn, so that a backlog in one
 // does not hold up the others, and returns when to look again.
-func (c *courier) deliverDue(ctx context.Context) time.Time {
-	c.retry.Min = 250 * time.Millisecond
-	c.retry.Max = 4 * time.Second
-	now := c.env.Clock.Now()
-	due, next := c.due(now)
+func (d *delivery) deliverDue(ctx context.Context) time.Time {
+	now := d.env.Clock.Now()
+	due, next := d.due(now)
 	var failures error
-	for id, epoch := range due {
-		switch err := c.spool.Deliver(spool.Key{Query: id, Epoch: epoch}, c.sender(ctx)); {
+	for id, run := range due {
+		switch err := run.store.Deliver(spool.Key{Query: id, Epoch: run.epoch}, d.sender(ctx)); {
 		case err == nil:
 			next = now
-		case !errors.Is(err, spool.ErrNotSealed): // the sealer wakes the courier for that
+		case !errors.Is(err, spool.ErrNotSealed): // sealDue wakes this loop once it is
 			failures = err
 		}
 	}
 	if ctx.Err() != nil || len(due) == 0 {
 		return next
 	}
-	c.deliveryEnded(failures)
+	d.deliveryEnded(failures)
 	if failures == nil {
-		c.retry.Reset()
+		d.retry.Reset()
 		return next
 	}
-	c.failure++
-	return link.Earliest(next, c.env.Clock.Now().Add(c.retry.Next()))
+	d.failure++
+	return link.Earliest(next, d.env.Clock.Now().Add(d.retry.Next()))
+}
+
+type dueRun struct {
+	store store
+	epoch query.Epoch
 }
 
 // due returns each query's next epoch to deliver, and when another falls due.
 // An epoch with no shares is delivered too: it is how the aggregator learns
 // that there is nothing to wait for.
-func (c *courier) due(now time.Time) (map[query.ID]query.Epoch, time.Time) {
-	due := c.spool.Oldest()
+func (d *delivery) due(now time.Time) (map[query.ID]dueRun, time.Time) {
+	due := make(map[query.ID]dueRun)
+	for _, s := range d.stores() {
+		for id, epoch := range s.Oldest() {
+			due[id] = dueRun{s, epoch}
+		}
+		s.Forget(func(id query.ID) bool { _, ok := d.queries.Get(id); return ok })
+	}
 	next := now.Add(time.Minute)
-	for _, entry := range c.queries.Entries() {
+	for _, entry := range d.queries.Entries() {
 		id := entry.Query.ID
-		epoch, ok := c.spool.Next(id)
+		s, dueAt := d.storeOf(entry)
+		epoch, ok := s.Next(id)
 		if !ok {
 			epoch = entry.Latest().First
 		}
-		if held, ok := due[id]; entry.Over(epoch) || (ok && held <= epoch) {
+		if held, ok := due[id]; entry.Over(epoch) || (ok && held.epoch <= epoch) {
 			continue
 		}
-		if sealAt := entry.SealAt(epoch); now.Before(sealAt) {
-			next = link.Earliest(next, sealAt)
+		if at := dueAt(epoch); now.Before(at) {
+			next = link.Earliest(next, at)
 		} else {
-			due[id] = epoch
+			due[id] = dueRun{s, epoch}
 		}
 	}
-	c.spool.Forget(func(id query.ID) bool { _, ok := c.queries.Get(id); return ok })
 	return due, next
 }
 
-func (c *courier) sender(ctx context.Context) func(wire.RunHeader, io.Reader) (query.Epoch, error) {
+func (d *delivery) sender(ctx context.Context) func(wire.RunHeader, io.Reader) (query.Epoch, error) {
 	return func(header wire.RunHeader, records io.Reader) (query.Epoch, error) {
-		aggregator, ok := c.aggregator()
+		aggregator, ok := d.aggregator()
 		if !ok {
 			return 0, errors.New("no aggregator is connected")
 		}
 		var ack *wire.RunAck
-		err := link.Call(ctx, c.env.Host, aggregator, wire.RunsProtocol, func(stream network.Stream) (err error) {
+		err := link.Call(ctx, d.env.Host, aggregator, wire.RunsProtocol, func(stream network.Stream) (err error) {
 			paced := link.Paced{Stream: stream}
 			if err := wire.Write(paced, &header); err != nil {
 				return err
 			}
-			if _, err := io.CopyBuffer(paced, throttled{ctx, records, c.outbound}, make([]byte, largestRead)); err != nil {
+			if _, err := io.CopyBuffer(paced, throttled{ctx, records, d.outbound}, make([]byte, largestRead)); err != nil {
 				return err
 			}
 			ack, err = wire.Read[wire.RunAck](paced, wire.SmallLimit)
@@ -100,16 +109,16 @@ func (c *courier) sender(ctx context.Context) func(wire.RunHeader, io.Reader) (q
 		if ack.Refusal != "" {
 			return 0, fmt.Errorf("the aggregator refused a run: %.300q", ack.Refusal)
 		}
-		c.counters.delivered(c.env.Clock.Now())
+		d.counters.delivered(d.env.Clock.Now())
 		return ack.Next, nil
 	}
 }
 
 // aggregator picks a connected aggregator, and another after each failure.
-func (c *courier) aggregator() (fleet.Member, bool) {
-	members := c.env.Directory.History().Latest().Aggregators
+func (d *delivery) aggregator() (fleet.Member, bool) {
+	members := d.env.Directory.History().Latest().Aggregators
 	for i := range members {
-		if member := members[(c.failure+i)%len(members)]; c.follower.Connected(member.ID) {
+		if member := members[(d.failure+i)%len(members)]; d.follower.Connected(member.ID) {
 			return member, true
 		}
 	}

@@ -25,7 +25,7 @@ type savedQueries struct {
 
 const savedQueriesVersion = 1
 
-func (p *Proxy) boardPath() string { return filepath.Join(p.env.Dir, "queries.json") }
+func (p *Proxy) queriesPath() string { return filepath.Join(p.env.Dir, "queries.json") }
 
 // keepQueries saves the queries and the checkpoint after each change.
 func (p *Proxy) keepQueries() {
@@ -34,10 +34,12 @@ func (p *Proxy) keepQueries() {
 	p.saver = p.env.Clock.Alarm()
 	p.group.Defer(p.queries.Changed.Watch(p.saver.Wake))
 	p.group.Loop(p.saver, func(context.Context) time.Time {
-		if digest, checkpoint := p.queries.Digest(), p.checkpoint.get(); digest != savedDigest || !bytes.Equal(checkpoint, savedCheckpoint) {
+		digest := p.queries.Digest()
+		checkpoint := p.checkpoint.get()
+		if digest != savedDigest || !bytes.Equal(checkpoint, savedCheckpoint) {
 			data, err := json.Marshal(savedQueries{savedQueriesVersion, p.queries.Bulletin(math.MaxUint64), checkpoint})
 			if err == nil {
-				err = durable.Replace(p.boardPath(), data)
+				err = durable.Replace(p.queriesPath(), data)
 			}
 			if err != nil {
 				p.diskFailed(err, len(data))
@@ -51,7 +53,7 @@ func (p *Proxy) keepQueries() {
 }
 
 func (p *Proxy) loadQueries() error {
-	path := p.boardPath()
+	path := p.queriesPath()
 	data, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
