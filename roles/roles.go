@@ -1,5 +1,6 @@
 // Package roles holds what a node hands to the role that it runs. The roles
-// themselves are the packages client, proxy, aggregator and analyst.
+// themselves are the packages client, proxy, aggregator and analyst. It is not
+// meant for programs outside, which start a role through package node.
 package roles
 
 import (

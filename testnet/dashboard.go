@@ -58,8 +58,8 @@ func (t *Testnet) Serve(ctx context.Context, publish func(*estimate.Window) erro
 		for pending := followed; err == nil; {
 			select {
 			case <-pending:
-				err = report()
 				pending = nil
+				err = report()
 			default:
 				err = p.step(running)
 			}

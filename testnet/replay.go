@@ -144,7 +144,8 @@ func (r *replay) runEpoch(ctx context.Context, epoch query.Epoch, truths []mecha
 	return nil
 }
 
-func (r *replay) followWindows(ctx context.Context, annotate func(context.Context, *estimate.Window) error, publish func(*estimate.Window) error) error {
+func (r *replay) followWindows(ctx context.Context, annotate func(context.Context, *estimate.Window) error,
+	publish func(*estimate.Window) error) error {
 	for window, err := range r.rig.Analyst.Watch(ctx, r.query.ID.String(), analyst.WatchOptions{Last: math.MaxInt64}) {
 		if errors.Is(err, analyst.ErrUnreachable) && r.config.has(Restart) && r.summary.Windows == 0 && ctx.Err() == nil {
 			// A watch outlasts a restart only once it has reached the aggregator.

@@ -98,7 +98,7 @@ func Simulate(ctx context.Context, config SimulateConfig) (*Simulation, error) {
 	}
 	result := &Simulation{
 		Runs: runs, Seed: config.Seed, Synthetic: config.Data.File == "", Devices: len(table.Strata), Epochs: len(table.Truths),
-		Mechanism: s.First.Mechanism.Kind, Epsilon: float64(s.First.Randomizer.MicroEpsilon()) / 1e6,
+		Mechanism: s.First.Mechanism.Kind, Epsilon: s.Epsilon(),
 	}
 	result.average(q, score)
 	return result, nil

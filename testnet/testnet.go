@@ -1,6 +1,7 @@
 // Package testnet runs a whole fleet on one machine: the role code of a
 // deployment, on real libp2p connections over loopback and real SQLite files.
 // Only the clock is simulated, and moves on as soon as an epoch is done.
+// The package is meant for programs outside.
 package testnet
 
 import (

@@ -22,10 +22,7 @@ func backupCommand() *cobra.Command {
 		tell(command, "Made the backup. It holds the folder's keys, fleet.key too if that is there, "+
 			"so keep it secret. To restore, stop the aggregator and run it from the copy:")
 		suggest(command, "run --dir %s", args[0])
-		if *asJSON {
-			return printJSON(command.OutOrStdout(), map[string]string{"backup": args[0]})
-		}
-		return nil
+		return printResult(command, *asJSON, map[string]string{"backup": args[0]}, "")
 	}
 	return command
 }
@@ -52,10 +49,7 @@ A folder made by "privapprox backup" does not need this.`,
 		tell(command, "The aggregator will go on with the state that is left. Start it, then see which queries to submit or stop again:")
 		suggest(command, "run --dir %s", *dir)
 		suggest(command, "query list --dir %s", *dir)
-		if *asJSON {
-			return printJSON(command.OutOrStdout(), map[string]string{"dir": *dir})
-		}
-		return nil
+		return printResult(command, *asJSON, map[string]string{"dir": *dir}, "")
 	}
 	return command
 }

@@ -33,11 +33,7 @@ bytes. A ratio of 1 would be the machine's limit. The full run takes minutes.`,
 		err := testnet.Bench(command.Context(), config, func(m testnet.Measurement) error {
 			all = append(all, m)
 			return progress.Aside(func() error {
-				if *asJSON {
-					return printJSON(stdout, m)
-				}
-				_, err := fmt.Fprint(stdout, display.Measurement(m, len(all) == 1))
-				return err
+				return printResult(command, *asJSON, m, display.Measurement(m, len(all) == 1))
 			})
 		})
 		progress.Clear()

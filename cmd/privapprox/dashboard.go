@@ -2,7 +2,6 @@ package main
 
 import (
 	"errors"
-	"fmt"
 
 	"github.com/spf13/cobra"
 
@@ -33,15 +32,12 @@ out of the list of processes.`,
 			}
 			defer func() { err = errors.Join(err, server.Close()) }()
 			server.Serve(dashboard.Options{Analyst: analyst.Analyst})
-			if *asJSON {
-				err = printJSON(command.OutOrStdout(), map[string]string{"url": server.URL()})
-			} else {
-				_, err = fmt.Fprintf(command.OutOrStdout(), "The dashboard is at %s\n", server.URL())
+			text := "The dashboard is at " + server.URL() + "\n"
+			if err := printResult(command, *asJSON, map[string]string{"url": server.URL()}, text); err != nil {
+				return err
 			}
-			if err == nil {
-				<-command.Context().Done()
-			}
-			return err
+			<-command.Context().Done()
+			return nil
 		})
 	}
 	return command

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"io"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -12,13 +11,10 @@ import (
 	"privapprox/roles/client"
 )
 
-func deviceCommands() []*cobra.Command {
-	return []*cobra.Command{previewCommand(), ledgerCommand(), pauseCommand(), resumeCommand(), devicesCommand()}
-}
-
 // onClient gives a command --dir and --json, and runs it on a client's folder.
 // It prints the result that run returns, or else the text.
-func onClient[Result any](command *cobra.Command, run func(dir string, config client.Config, args []string) (Result, string, error)) *cobra.Command {
+func onClient[Result any](command *cobra.Command,
+	run func(dir string, config client.Config, args []string) (Result, string, error)) *cobra.Command {
 	dir := dirFlag(command)
 	asJSON := jsonFlag(command)
 	command.RunE = func(command *cobra.Command, args []string) error {
@@ -30,11 +26,7 @@ func onClient[Result any](command *cobra.Command, run func(dir string, config cl
 		if err != nil {
 			return err
 		}
-		if *asJSON {
-			return printJSON(command.OutOrStdout(), result)
-		}
-		_, err = io.WriteString(command.OutOrStdout(), text)
-		return err
+		return printResult(command, *asJSON, result, text)
 	}
 	return command
 }

@@ -51,6 +51,28 @@ func printJSON[Object any](w io.Writer, object Object) error {
 	return encoder.Encode(object)
 }
 
+// printResult prints an object if --json is set, and otherwise the text.
+func printResult[Object any](command *cobra.Command, asJSON bool, object Object, text string) error {
+	if asJSON {
+		return printJSON(command.OutOrStdout(), object)
+	}
+	_, err := io.WriteString(command.OutOrStdout(), text)
+	return err
+}
+
+// printList is printResult with a line of JSON for each object.
+func printList[Object any](command *cobra.Command, asJSON bool, objects []Object, text string) error {
+	if !asJSON {
+		return printResult(command, false, objects, text)
+	}
+	for _, object := range objects {
+		if err := printJSON(command.OutOrStdout(), object); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // dataFlags are those of the commands that replay a fleet's readings.
 func dataFlags(command *cobra.Command, data *testnet.Data) {
 	flags := command.Flags()

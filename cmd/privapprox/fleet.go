@@ -18,8 +18,8 @@ import (
 type ownerFolder struct{ dir, key *string }
 
 func ownerFlags(command *cobra.Command) ownerFolder {
-	return ownerFolder{dirFlag(command),
-		command.PersistentFlags().String("fleet-key", "", "the fleet key's `FILE` (default: fleet.key in --dir)")}
+	key := command.PersistentFlags().String("fleet-key", "", "the fleet key's `FILE` (default: fleet.key in --dir)")
+	return ownerFolder{dirFlag(command), key}
 }
 
 func (f ownerFolder) open(command *cobra.Command) (*node.Owner, error) {
@@ -105,15 +105,12 @@ func amendment(folder ownerFolder, command *cobra.Command, do func(*node.Owner, 
 				return err
 			}
 			manifest := owner.Manifest()
-			if *asJSON {
-				return printJSON(command.OutOrStdout(), struct {
-					Done     string          `json:"done"`
-					Manifest *fleet.Manifest `json:"manifest"`
-				}{done, manifest})
-			}
-			_, err = fmt.Fprint(command.OutOrStdout(), display.Wrap(fmt.Sprintf("%s (manifest version %d).",
-				done, manifest.Version)), display.Readiness(manifest))
-			return err
+			text := display.Wrap(fmt.Sprintf("%s (manifest version %d).", done, manifest.Version))
+			object := struct {
+				Done     string          `json:"done"`
+				Manifest *fleet.Manifest `json:"manifest"`
+			}{done, manifest}
+			return printResult(command, *asJSON, object, text+display.Readiness(manifest))
 		})
 	}
 	return command
@@ -157,16 +154,7 @@ func fleetListCommand(folder ownerFolder) *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if !*asJSON {
-			_, err = fmt.Fprint(command.OutOrStdout(), display.Fleet(members, time.Now()))
-			return err
-		}
-		for _, member := range members.Members {
-			if err := printJSON(command.OutOrStdout(), member); err != nil {
-				return err
-			}
-		}
-		return nil
+		return printList(command, *asJSON, members.Members, display.Fleet(members, time.Now()))
 	}
 	return command
 }
@@ -220,12 +208,8 @@ func fleetSyncCommand(folder ownerFolder) *cobra.Command {
 		if err := owner.Sync(command.Context()); err != nil {
 			return err
 		}
-		if *asJSON {
-			return printJSON(command.OutOrStdout(), map[string]*fleet.Manifest{"manifest": owner.Manifest()})
-		}
-		_, err = fmt.Fprintf(command.OutOrStdout(), "The aggregator and this folder both have manifest version %d.\n",
-			owner.Manifest().Version)
-		return err
+		text := fmt.Sprintf("The aggregator and this folder both have manifest version %d.\n", owner.Manifest().Version)
+		return printResult(command, *asJSON, map[string]*fleet.Manifest{"manifest": owner.Manifest()}, text)
 	}
 	return command
 }

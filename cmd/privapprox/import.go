@@ -58,11 +58,7 @@ and a failed import changes nothing. "-" is standard input.`,
 		if err != nil {
 			return err
 		}
-		if *asJSON {
-			return printJSON(command.OutOrStdout(), report)
-		}
-		_, err = fmt.Fprint(command.OutOrStdout(), display.Import(report))
-		return err
+		return printResult(command, *asJSON, report, display.Import(report))
 	}
 	return command
 }

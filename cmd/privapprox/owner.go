@@ -16,10 +16,6 @@ import (
 	"privapprox/roles/client"
 )
 
-func ownerCommands() []*cobra.Command {
-	return []*cobra.Command{initCommand(), inviteCommand(), joinCommand(), fleetCommand()}
-}
-
 // tell writes a paragraph for a person, beside whatever goes to standard output.
 func tell(command *cobra.Command, format string, args ...any) {
 	fmt.Fprint(command.ErrOrStderr(), display.Wrap(fmt.Sprintf(format, args...)))
@@ -91,10 +87,7 @@ func initCommand() *cobra.Command {
 		tell(command, "Start the aggregator, and invite proxies of at least %d different operators:", members.Manifest.Shares)
 		suggest(command, "run --dir %s", *dir)
 		suggest(command, "invite --dir %s --role proxy", *dir)
-		if *asJSON {
-			return printJSON(command.OutOrStdout(), members)
-		}
-		return nil
+		return printResult(command, *asJSON, members, "")
 	}
 	return command
 }
@@ -133,11 +126,7 @@ can be given to any number of people.`,
 			if err != nil {
 				return err
 			}
-			if *asJSON {
-				return printJSON(command.OutOrStdout(), map[string]string{"role": string(o.Role), "invite": line})
-			}
-			_, err = fmt.Fprintln(command.OutOrStdout(), line)
-			return err
+			return printResult(command, *asJSON, map[string]string{"role": string(o.Role), "invite": line}, line+"\n")
 		})
 	}
 	return command

@@ -53,7 +53,7 @@ no data. A budget that cannot be met is exit code 2, with what would fix it.`,
 			defer fmt.Fprint(command.ErrOrStderr(), display.PlanWarnings(planned.Query, planned.proposal))
 			return printJSON(command.OutOrStdout(), planned.expectation())
 		}
-		_, err = fmt.Fprint(command.OutOrStdout(), display.Plan(planned.Query, planned.devices, planned.proposal, planned.Privacy),
+		_, err = fmt.Fprint(command.OutOrStdout(), display.Plan(planned.Query, planned.devices, planned.proposal, planned.facts.method, planned.Privacy),
 			display.PlanWarnings(planned.Query, planned.proposal))
 		return err
 	}
@@ -98,7 +98,7 @@ func (p *plannedQuery) expectation() expectation {
 	proposal := p.proposal
 	details := planDetails{
 		Plan: p.Plan, P: decimal(proposal.Mechanism.P.Float()), Q: decimal(proposal.Mechanism.Q.Float()), W: proposal.Mechanism.W,
-		A: proposal.Randomizer.A(), B: proposal.Randomizer.B(), Deadlines: proposal.Deadlines, LimitedBy: proposal.Limit,
+		A: p.facts.a, B: p.facts.b, Deadlines: proposal.Deadlines, LimitedBy: proposal.Limit,
 	}
 	if p.Query.Strata != nil {
 		for i, label := range p.Query.StratumLabels() {
@@ -123,9 +123,10 @@ func planQuery(path string, f plan.Fleet) (*plannedQuery, error) {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	s := slices.Max(proposal.S).Float()
+	facts := factsOf(q, proposal)
 	return &plannedQuery{
-		Name: q.Name, Query: q, proposal: proposal, devices: f.Devices[0],
+		Name: q.Name, Query: q, proposal: proposal, facts: facts, devices: f.Devices[0],
 		Plan:    estimate.Plan{Revision: 1, Mechanism: proposal.Mechanism.Kind, S: decimal(s)},
-		Privacy: estimate.PrivacyOf(q, proposal.Randomizer, s, proposal.SmallestGroup),
+		Privacy: facts.privacy,
 	}, nil
 }

@@ -3,23 +3,21 @@ package main
 import (
 	"errors"
 	"fmt"
-	"io"
 
 	"github.com/spf13/cobra"
 
 	"privapprox/cmd/privapprox/internal/display"
 	"privapprox/node"
 	"privapprox/protocol/plan"
-	"privapprox/protocol/wire"
 )
 
-func queryCommands() []*cobra.Command {
+func queryCommand() *cobra.Command {
 	command := parent("query", "Ask a fleet a question, and follow the results",
 		"  privapprox query submit examples/meters.toml\n  privapprox query watch half-hourly-use")
 	dir := dirFlag(command)
 	command.AddCommand(queryCheckCommand(), querySubmitCommand(dir), queryListCommand(dir), queryStopCommand(dir),
 		queryWatchCommand(dir), queryHistoryCommand(dir))
-	return []*cobra.Command{command}
+	return command
 }
 
 // asAnalyst runs ask with the analyst of a state folder.
@@ -50,9 +48,7 @@ func querySubmitCommand(dir *string) *cobra.Command {
 				return err
 			}
 			planned.warn(command.ErrOrStderr(), "the fleet's suggested policy", analyst.Manifest().Policy)
-			return printQueryStatus(command.OutOrStdout(), status, *asJSON, func(status *wire.QueryStatus) string {
-				return display.Submitted(status, *dir)
-			})
+			return printResult(command, *asJSON, display.WithDue(status), display.Submitted(status, *dir))
 		})
 	}
 	return command
@@ -77,7 +73,7 @@ func queryListCommand(dir *string) *cobra.Command {
 				return err
 			}
 			for i := range queries {
-				if err := printQueryStatus(command.OutOrStdout(), &queries[i], true, nil); err != nil {
+				if err := printJSON(command.OutOrStdout(), display.WithDue(&queries[i])); err != nil {
 					return err
 				}
 			}
@@ -101,16 +97,8 @@ func queryStopCommand(dir *string) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return printQueryStatus(command.OutOrStdout(), status, *asJSON, display.QueryStopped)
+			return printResult(command, *asJSON, display.WithDue(status), display.QueryStopped(status))
 		})
 	}
 	return command
-}
-
-func printQueryStatus(w io.Writer, status *wire.QueryStatus, asJSON bool, asText func(*wire.QueryStatus) string) error {
-	if asJSON {
-		return printJSON(w, display.WithDue(status))
-	}
-	_, err := fmt.Fprint(w, asText(status))
-	return err
 }

@@ -3,7 +3,6 @@ package main
 import (
 	"fmt"
 	"io"
-	"math"
 
 	"github.com/spf13/cobra"
 
@@ -33,7 +32,9 @@ func queryCheckCommand() *cobra.Command {
 		if *asJSON {
 			return printJSON(command.OutOrStdout(), planned)
 		}
-		draft := &wire.QueryStatus{Query: planned.Query, Plan: &plan.Plan{Mechanism: planned.proposal.Mechanism, S: planned.proposal.S}, Epsilon: planned.proposal.Randomizer.Epsilon()}
+		p := planned.proposal
+		draft := &wire.QueryStatus{Query: planned.Query, Plan: &plan.Plan{Mechanism: p.Mechanism, S: p.S}}
+		draft.Epsilon = p.Scheme.Cost().Amount
 		_, err = fmt.Fprint(command.OutOrStdout(), display.QueryChecked(draft, planned.Privacy))
 		if planned.lacksSize() {
 			tell(command, "This budget's sampling rate depends on the fleet's size. To see it:")
@@ -52,6 +53,7 @@ type plannedQuery struct {
 	Privacy estimate.Privacy `json:"privacy"`
 
 	proposal *plan.Proposal
+	facts    schemeFacts
 	devices  float64 // 0 if unknown
 }
 
@@ -60,14 +62,14 @@ type plannedQuery struct {
 func (p *plannedQuery) warn(w io.Writer, policyName string, caps fleet.SuggestedPolicy) {
 	policy := client.DefaultPolicy()
 	policy.MaxEpsilonPerAnswer, policy.MaxEpsilonPerDay = caps.MaxEpsilonPerAnswer, caps.MaxEpsilonPerDay
-	if err := policy.Permits(p.Query, p.proposal.Randomizer); err != nil {
+	affordable, err := p.facts.allowed(policy)
+	if err != nil {
 		fmt.Fprint(w, display.Wrap(fmt.Sprintf("Warning: a device with %s will refuse this query: %v.", policyName, err)))
 		return
 	}
 	if p.lacksSize() {
 		return
 	}
-	affordable := math.Floor(math.Round(caps.MaxEpsilonPerDay*1e6) / float64(p.proposal.Randomizer.MicroEpsilon()))
 	if asked := plan.DailyEpsilon(p.Query, 1, p.Plan.S); asked > affordable {
 		fmt.Fprint(w, display.Wrap(fmt.Sprintf("Warning: a device with %s (max_epsilon_per_day = %g) stops after %s in a day, "+
 			"and this query can ask for %s. Use a longer every, a shorter duration or a lower epsilon.",

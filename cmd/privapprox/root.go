@@ -46,10 +46,10 @@ PRIVAPPROX_DEVICE_COLUMN. Exit codes: 0 done, 1 failed, 2 wrong usage or input.`
 	r.SetFlagErrorFunc(suggestFlag)
 	cobra.EnableCommandSorting = false
 	r.addGroup("Try it:", testnetCommand(), simulateCommand(), planCommand(), benchCommand(), paperCommand())
-	r.addGroup("Build a fleet:", append(ownerCommands(), clusterCommand())...)
+	r.addGroup("Build a fleet:", initCommand(), inviteCommand(), joinCommand(), fleetCommand(), clusterCommand())
 	r.addGroup("Run a node:", append(runCommands(), backupCommand(), recoverCommand())...)
-	r.addGroup("Own a device:", deviceCommands()...)
-	r.addGroup("Ask:", append(queryCommands(), dashboardCommand())...)
+	r.addGroup("Own a device:", previewCommand(), ledgerCommand(), pauseCommand(), resumeCommand(), devicesCommand())
+	r.addGroup("Ask:", queryCommand(), dashboardCommand())
 	r.addGroup("Bring data:", importCommand())
 	return r
 }

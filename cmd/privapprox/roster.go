@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"io"
 
 	"github.com/spf13/cobra"
 
@@ -39,16 +38,7 @@ func devicesListCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if !*asJSON {
-			_, err = io.WriteString(command.OutOrStdout(), display.Roster(devices))
-			return err
-		}
-		for _, device := range devices {
-			if err := printJSON(command.OutOrStdout(), device); err != nil {
-				return err
-			}
-		}
-		return nil
+		return printList(command, *asJSON, devices, display.Roster(devices))
 	}
 	return command
 }

@@ -24,11 +24,7 @@ func statusCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if *asJSON {
-			return printJSON(command.OutOrStdout(), status)
-		}
-		_, err = fmt.Fprint(command.OutOrStdout(), display.NodeStatus(status, time.Now()))
-		return err
+		return printResult(command, *asJSON, status, display.NodeStatus(status, time.Now()))
 	}
 	return command
 }
@@ -55,12 +51,7 @@ is 1 if there is a problem; a warning leaves it at 0.`,
 			if finding.Severity == node.Problem {
 				problems++
 			}
-			if *asJSON {
-				err = printJSON(command.OutOrStdout(), finding)
-			} else {
-				_, err = fmt.Fprint(command.OutOrStdout(), display.Finding(finding))
-			}
-			if err != nil {
+			if err := printResult(command, *asJSON, finding, display.Finding(finding)); err != nil {
 				return err
 			}
 		}

@@ -1,4 +1,5 @@
 // Package analyst submits queries to a fleet and follows their results.
+// It is meant for programs outside, which get an Analyst from node.OpenAnalyst.
 package analyst
 
 import (
@@ -97,7 +98,7 @@ func (a *Analyst) call(ctx context.Context, request *wire.Request, receive func(
 		kept := a.env.Host.Network().Connectedness(aggregator.ID) == network.Connected
 		failure = link.Call(ctx, a.env.Host, aggregator, wire.AnalystProtocol, exchange)
 		if failure != nil && kept && !replied && ctx.Err() == nil {
-			// Only a write shows that a connection dates from before a restart. Any request may be repeated.
+			// The connection may date from before a restart, which only a write shows. Any request is safe to repeat.
 			failure = link.Call(ctx, a.env.Host, aggregator, wire.AnalystProtocol, exchange)
 		}
 		if failure == nil {

@@ -18,7 +18,8 @@ func (a *Analyst) History(ctx context.Context, name string, h wire.History) iter
 
 // ExplainedHistory is History, and calls explain with a sentence wherever the
 // range was rounded or cut, or has nothing in it.
-func (a *Analyst) ExplainedHistory(ctx context.Context, name string, h wire.History, explain func(note string)) iter.Seq2[*estimate.Window, error] {
+func (a *Analyst) ExplainedHistory(ctx context.Context, name string, h wire.History,
+	explain func(note string)) iter.Seq2[*estimate.Window, error] {
 	return func(yield func(*estimate.Window, error) bool) {
 		err := a.call(ctx, &wire.Request{Op: wire.OpHistory, Name: name, History: &h}, func(reply *wire.Reply) error {
 			if reply.Note != "" {

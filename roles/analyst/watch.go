@@ -30,13 +30,15 @@ func (a *Analyst) Watch(ctx context.Context, name string, options WatchOptions) 
 			request.After = &options.After
 		}
 		retry := link.Backoff{Min: 100 * time.Millisecond, Max: 5 * time.Second}
-		for reached, connected := false, false; ; connected = false {
+		reached := false // by any call
+		for {
+			connected := false // by this call
 			err := a.call(ctx, request, func(reply *wire.Reply) error {
 				reached = true
 				connected = true
 				retry.Reset()
 				if reply.Query != nil {
-					// Its name may pass to a newer query, and Last would move on.
+					// A retry goes by ID and time: the name may pass to a newer query, and Last is relative.
 					request.Name = reply.Query.ID.String()
 					request.After = reply.After
 				}

@@ -1,5 +1,6 @@
 // Package durable writes files so that, after a crash or a power cut, each is
-// either whole or not there. Only their owner can read them.
+// either whole or not there. Only their owner can read them. The package is not
+// meant for programs outside.
 package durable
 
 import (

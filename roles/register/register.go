@@ -1,5 +1,6 @@
 // Package register stores client certificates: for the fleet's owner and the
 // aggregator all that were issued, and for a proxy the renewals to hand out.
+// It is not meant for programs outside.
 package register
 
 import (

@@ -25,7 +25,7 @@ func (l *lab) table1(ctx context.Context) ([]Figure, error) {
 	}
 	privacy := Figure{Name: "table1-privacy", Title: "Table 1: zero-knowledge privacy", XLabel: "q", YLabel: "ε_zk",
 		X: tableCoins, Method: "s = 0.6."}
-	fleet := yesNoFleet(devices, yesShare)
+	fleet := yesNoFleet(devices, yesFraction)
 	for i, p := range tableCoins {
 		name := fmt.Sprintf("p = %g", p)
 		for _, q := range tableCoins {
@@ -53,7 +53,7 @@ func (l *lab) sampling(ctx context.Context) ([]Figure, error) {
 		Method: fmt.Sprintf("The fleet of Table 1; %d runs.", l.runs(curveRuns)),
 		Paper:  "Loss falls as s rises, with diminishing returns past 0.8.",
 	}
-	fleet := yesNoFleet(devices, yesShare)
+	fleet := yesNoFleet(devices, yesFraction)
 	for _, p := range tableCoins {
 		for _, s := range rates {
 			got, err := l.measure(ctx, yesNo(devices, coins{p, 0.6}.at(s)), fleet, curveRuns)
@@ -73,7 +73,7 @@ func (l *lab) errorSources(ctx context.Context) ([]Figure, error) {
 			"Sampling alone is p = 0.999999, since p = 1 has no finite ε and is refused.", l.runs(curveRuns)),
 		Paper: "The two losses are independent, and add up to the total.",
 	}
-	fleet := yesNoFleet(devices, yesShare)
+	fleet := yesNoFleet(devices, yesFraction)
 	noisy := coins{0.3, 0.6}
 	truthful := coins{0.999999, 0.6}
 	noise, err := l.measure(ctx, yesNo(devices, noisy.at(1)), fleet, tableRuns)
@@ -108,7 +108,7 @@ func (l *lab) fleetSize(ctx context.Context) ([]Figure, error) {
 	}
 	c := coins{0.9, 0.6}
 	for _, n := range f.X {
-		got, err := l.measure(ctx, yesNo(int(n), c.at(0.9)), yesNoFleet(int(n), yesShare), curveRuns)
+		got, err := l.measure(ctx, yesNo(int(n), c.at(0.9)), yesNoFleet(int(n), yesFraction), curveRuns)
 		if err != nil {
 			return nil, err
 		}
@@ -126,11 +126,11 @@ func (l *lab) inversion(ctx context.Context) ([]Figure, error) {
 	}
 	absolute := Figure{Name: "inversion-absolute", Title: "Inversion: absolute error", XLabel: relative.XLabel,
 		YLabel: "RMSE (devices)", X: relative.X, Method: "The same runs."}
-	for _, share := range relative.X {
+	for _, fraction := range relative.X {
 		for _, name := range []string{"native", "inverted"} {
 			q := yesNo(devices, coins{0.9, 0.6}.at(0.9))
 			q.Invert = name == "inverted"
-			got, err := l.measure(ctx, q, yesNoFleet(devices, share), curveRuns)
+			got, err := l.measure(ctx, q, yesNoFleet(devices, fraction), curveRuns)
 			if err != nil {
 				return nil, err
 			}

@@ -19,7 +19,7 @@ func (l *lab) strata(ctx context.Context) ([]Figure, error) {
 		Method: fmt.Sprintf("10,000 synthetic devices; the mean of %d runs.", runs),
 		Paper:  "Each stratum's sample is proportional to its size and to s.",
 	}
-	fleet := yesNoFleet(devices, yesShare)
+	fleet := yesNoFleet(devices, yesFraction)
 	dozen := []int{0, 0, 0, 1, 1, 1, 1, 2, 2, 2, 2, 2}
 	for device := range fleet.Strata {
 		fleet.Strata[device] = dozen[device*len(dozen)/devices]
@@ -61,12 +61,12 @@ func (l *lab) history(ctx context.Context) ([]Figure, error) {
 			"s = 0.9, p = 0.9, q = 0.6; %d runs.", runs),
 		Paper: "Reading 60% of the taxi history loses under 1%.",
 	}
-	shares := make([]float64, historyEpochs)
-	for i := range shares {
-		shares[i] = yesShare + 0.2*math.Sin(2*math.Pi*float64(i)/48)
+	fractions := make([]float64, historyEpochs)
+	for i := range fractions {
+		fractions[i] = yesFraction + 0.2*math.Sin(2*math.Pi*float64(i)/48)
 	}
 	q := yesNo(historyDevices, coins{0.9, 0.6}.at(0.9))
-	fleet := yesNoFleet(historyDevices, shares...)
+	fleet := yesNoFleet(historyDevices, fractions...)
 	q.Window, q.Slide = historyEpochs*q.Every, historyEpochs*q.Every
 	truth := float64(dataset.Total(q, fleet.Counts(q))[0][0])
 	s, err := sim.New(q, fleet)

@@ -15,7 +15,7 @@ import (
 
 const (
 	// The fleet of the report's microbenchmarks.
-	devices, yesShare = 10_000, 0.6
+	devices, yesFraction = 10_000, 0.6
 
 	rateLabel = "sampling rate s"
 	lossLabel = "accuracy loss (%)"
@@ -95,13 +95,13 @@ func yesNo(population int, parameters *query.Parameters) *query.Query {
 	}).WithDefaults()
 }
 
-// yesNoFleet has an epoch for each share, in which that share of n devices says yes.
-func yesNoFleet(n int, shares ...float64) dataset.Table {
+// yesNoFleet has an epoch for each fraction, in which that fraction of n devices says yes.
+func yesNoFleet(n int, fractions ...float64) dataset.Table {
 	table := dataset.Table{Strata: make([]int, n)}
 	yes := mechanism.NewTruth(0)
-	for _, share := range shares {
+	for _, fraction := range fractions {
 		truths := make([]mechanism.Truth, n)
-		for i := range int(math.Round(share * float64(n))) {
+		for i := range int(math.Round(fraction * float64(n))) {
 			truths[i] = yes
 		}
 		table.Truths = append(table.Truths, truths)

@@ -1,5 +1,6 @@
 // Package paper reruns the experiments of the PrivApprox technical report (Le
 // Quoc, Beck, Bhatotia, Chen, Fetzer and Strufe, 2017). See docs/paper.md.
+// It serves the paper command, and is not meant for programs outside.
 package paper
 
 import (

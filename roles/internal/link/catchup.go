@@ -127,7 +127,7 @@ func AskCatchUp(ctx context.Context, env roles.Env, member fleet.Member, request
 
 var errRefused = errors.New("refused")
 
-// listingLasts is how long an unreachable peer's word on a query holds. A client
+// listingLasts is how long an unreachable peer's list of queries is trusted. A client
 // that is cut off for longer stops spending ε on answers that it cannot send.
 const listingLasts = time.Hour
 
@@ -193,7 +193,8 @@ func (f *Follower) ended(u *upstream) []query.ID {
 
 // ServeCatchUp answers one catch-up call from a set of queries. admit may add to the
 // reply, or turn the asker away with an error.
-func ServeCatchUp(stream network.Stream, clock roles.Clock, b *queryset.Set, admit func(*wire.CatchUp, *wire.CatchUpReply) error) error {
+func ServeCatchUp(stream network.Stream, clock roles.Clock, queries *queryset.Set,
+	admit func(*wire.CatchUp, *wire.CatchUpReply) error) error {
 	_ = stream.SetDeadline(time.Now().Add(Timeout))
 	request, err := wire.Read[wire.CatchUp](stream, wire.SmallLimit)
 	if err != nil {
@@ -202,8 +203,8 @@ func ServeCatchUp(stream network.Stream, clock roles.Clock, b *queryset.Set, adm
 	reply := &wire.CatchUpReply{Now: clock.Now()}
 	if err := admit(request, reply); err != nil {
 		reply.Refusal = err.Error()
-	} else if reply.Digest = b.Digest(); reply.Digest != request.Digest {
-		reply.Bulletin = b.Bulletin(request.Manifest)
+	} else if reply.Digest = queries.Digest(); reply.Digest != request.Digest {
+		reply.Bulletin = queries.Bulletin(request.Manifest)
 	}
 	return wire.Write(stream, reply)
 }

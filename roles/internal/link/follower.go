@@ -55,15 +55,15 @@ type upstream struct {
 	member      fleet.Member
 	status      roles.LinkStatus
 	stale       bool              // a catch-up is wanted now
-	unconfirmed bool              // one is wanted soon, since the board has a query that it did not list
+	unconfirmed bool              // one is wanted soon, since this node has a query that it did not list
 	digest      uint64            // of the last bulletin taken
 	listed      map[query.ID]bool // the queries in that bulletin
-	absent      map[query.ID]bool // those on our board when we last asked, and not in it
+	absent      map[query.ID]bool // those that we held when we last asked, and not in it
 }
 
 // NewFollower returns a follower that is not yet started.
-func NewFollower(group *Group, env roles.Env, b *queryset.Set, options FollowOptions) *Follower {
-	return &Follower{group: group, env: env, queries: b, options: options, upstreams: make(map[peer.ID]*upstream)}
+func NewFollower(group *Group, env roles.Env, queries *queryset.Set, options FollowOptions) *Follower {
+	return &Follower{group: group, env: env, queries: queries, options: options, upstreams: make(map[peer.ID]*upstream)}
 }
 
 // Start follows until the group stops.

@@ -34,7 +34,7 @@ type Gossip struct{ topic *pubsub.Topic }
 // proxy has thousands of clients, and they have nobody else to hear from. So
 // no node keeps a mesh. The aggregator sends to every proxy, and a proxy
 // offers each message to every client (GossipFactor 1), which then fetches it.
-func StartGossip(group *Group, env roles.Env, b *queryset.Set, options GossipOptions) (*Gossip, error) {
+func StartGossip(group *Group, env roles.Env, queries *queryset.Set, options GossipOptions) (*Gossip, error) {
 	params := pubsub.DefaultGossipSubParams()
 	params.D, params.Dlo, params.Dhi, params.Dout, params.Dscore, params.Dlazy = 0, 0, 0, 0, 0, 0
 	params.GossipFactor = 0
@@ -94,7 +94,7 @@ func StartGossip(group *Group, env roles.Env, b *queryset.Set, options GossipOpt
 			}
 			var bulletin wire.Bulletin
 			if err = json.Unmarshal(message.Data, &bulletin); err == nil {
-				_, err = b.Apply(&bulletin)
+				_, err = queries.Apply(&bulletin)
 			}
 			if err != nil {
 				env.Log.Warn("refused part of a bulletin", "reason", err)

@@ -55,7 +55,7 @@ func manifest(version uint64, asker party) protocol.Signed {
 	}))
 }
 
-func newBoard(t testing.TB) *Set {
+func newSet(t testing.TB) *Set {
 	return New(must(roles.CreateDirectory(t.TempDir(), manifest(1, analyst))))
 }
 
@@ -83,7 +83,7 @@ func TestRefusedDocumentsLeaveNoTraceAndSpoilNoOthers(t *testing.T) {
 		"not one of the fleet's analysts": announce(ask(stranger, owner), aggregator, 2),
 		"signed for another fleet":        announce(ask(analyst, stranger), aggregator, 2),
 	} {
-		b, good := newBoard(t), announce(q, aggregator, 1)
+		b, good := newSet(t), announce(q, aggregator, 1)
 		if _, err := b.Apply(bulletin); err == nil || !strings.Contains(err.Error(), want) || len(b.IDs()) != 0 {
 			t.Errorf("got %v and %d queries, want %q", err, len(b.IDs()), want)
 		}
@@ -92,13 +92,13 @@ func TestRefusedDocumentsLeaveNoTraceAndSpoilNoOthers(t *testing.T) {
 			t.Errorf("%s: beside a good plan it left %+v", want, entries)
 		}
 	}
-	if _, err := newBoard(t).Apply(&wire.Bulletin{Queries: make([]protocol.Signed, capacity+1)}); err == nil || !strings.Contains(err.Error(), "more documents") {
+	if _, err := newSet(t).Apply(&wire.Bulletin{Queries: make([]protocol.Signed, capacity+1)}); err == nil || !strings.Contains(err.Error(), "more documents") {
 		t.Errorf("an oversized bulletin: %v", err)
 	}
 }
 
 func TestTheFirstPlanUnderARevisionStays(t *testing.T) {
-	b, q := newBoard(t), ask(analyst, owner)
+	b, q := newSet(t), ask(analyst, owner)
 	first := announce(q, aggregator, 2)
 	must(b.Apply(first))
 	digest := b.Digest()
@@ -108,12 +108,12 @@ func TestTheFirstPlanUnderARevisionStays(t *testing.T) {
 		t.Error("a revision started before its predecessor")
 	}
 	if entry, _ := b.Get(q.ID); len(entry.Plans) != 1 || !bytes.Equal(entry.Latest().Raw, first.Plans[0]) || b.Digest() != digest {
-		t.Errorf("the board changed: %+v", entry)
+		t.Errorf("the set changed: %+v", entry)
 	}
 }
 
 func TestAnEpochAcceptsTheRevisionInForceAndItsPredecessor(t *testing.T) {
-	b, q := newBoard(t), ask(analyst, owner)
+	b, q := newSet(t), ask(analyst, owner)
 	must(b.Apply(announce(q, aggregator, 1)))
 	must(b.Apply(announce(q, aggregator, 2)))
 	must(b.Apply(announce(q, aggregator, 3, func(p *plan.Plan) { p.Until = p.First + 25 })))
@@ -130,7 +130,7 @@ func TestAnEpochAcceptsTheRevisionInForceAndItsPredecessor(t *testing.T) {
 }
 
 func TestABulletinBringsALaggardUpToDate(t *testing.T) {
-	ahead, behind, q := newBoard(t), newBoard(t), ask(stranger, owner)
+	ahead, behind, q := newSet(t), newSet(t), ask(stranger, owner)
 	for version := range uint64(fleet.MaxRecent + 3) {
 		must(ahead.Apply(&wire.Bulletin{Manifests: []protocol.Signed{manifest(version+2, stranger)}}))
 	}
@@ -154,7 +154,7 @@ func TestABulletinBringsALaggardUpToDate(t *testing.T) {
 func FuzzApply(f *testing.F) {
 	q, key := ask(analyst, owner), aggregator.key()
 	f.Add(must(json.Marshal(announce(q, aggregator, 1))), must(json.Marshal(must(plan.First(q, plan.Fleet{}, now)))))
-	directory := newBoard(f).directory
+	directory := newSet(f).directory
 	f.Fuzz(func(t *testing.T, message, payload []byte) {
 		var bulletin wire.Bulletin
 		_ = json.Unmarshal(message, &bulletin)
@@ -164,7 +164,7 @@ func FuzzApply(f *testing.F) {
 		_, _ = b.Apply(&bulletin)
 		for _, entry := range b.Entries() {
 			for _, p := range entry.Plans {
-				if entry.Query.ID != q.ID || p.Randomizer.Epsilon() > 1 {
+				if entry.Query.ID != q.ID || p.Scheme.Cost().Amount > 1 {
 					t.Errorf("accepted %+v", p.Plan)
 				}
 			}

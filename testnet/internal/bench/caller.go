@@ -95,7 +95,8 @@ func readFleetKey(dir string) (crypto.PrivKey, error) {
 	return nil, fmt.Errorf("%s is not an Ed25519 key in PKCS #8 PEM form", path)
 }
 
-func (c *caller) connect(ctx context.Context, proxy peer.AddrInfo, fleetKey crypto.PrivKey, certificate *membership.Certificate) (err error) {
+func (c *caller) connect(ctx context.Context, proxy peer.AddrInfo, fleetKey crypto.PrivKey,
+	certificate *membership.Certificate) (err error) {
 	if c.host, err = newBareHost(); err != nil {
 		return err
 	}

@@ -43,11 +43,13 @@ type fleet struct {
 }
 
 // startFleet starts three proxies without caps, and gateways that all read one file.
-func startFleet(ctx context.Context, o Options, database string, gateways, devicesEach int, configure func(*node.Config)) (*fleet, error) {
+func startFleet(ctx context.Context, o Options, database string, gateways, devicesEach int,
+	configure func(*node.Config)) (*fleet, error) {
 	return startFleetWith(ctx, o, rig.Options{Prepare: func(*rig.Member) {}}, database, gateways, devicesEach, configure)
 }
 
-func startFleetWith(ctx context.Context, o Options, base rig.Options, database string, gateways, devicesEach int, configure func(*node.Config)) (*fleet, error) {
+func startFleetWith(ctx context.Context, o Options, base rig.Options, database string, gateways, devicesEach int,
+	configure func(*node.Config)) (*fleet, error) {
 	options := base
 	options.Dir = o.Dir
 	options.Start = start.Add(-time.Minute)

@@ -65,7 +65,8 @@ func (g *Gateway) Send(ctx context.Context, header share.Header, offers Offers, 
 	return nil
 }
 
-func (g *Gateway) sendTo(ctx context.Context, proxy peer.ID, certificate []byte, header share.Header, offers []Offer, verdicts Verdicts) error {
+func (g *Gateway) sendTo(ctx context.Context, proxy peer.ID, certificate []byte, header share.Header,
+	offers []Offer, verdicts Verdicts) error {
 	// Forcing the dial skips the back-off from when the proxy was restarting.
 	stream, err := g.host.NewStream(network.WithForceDirectDial(ctx, "testnet"), proxy, wire.SharesProtocol)
 	if err != nil {

@@ -39,14 +39,17 @@ func New(q *query.Query, table dataset.Table) (*Sim, error) {
 	return &Sim{First: first, query: q, table: table, counts: table.Counts(q), fleet: fleet}, nil
 }
 
-// revision is a plan with its mechanism.
+// Epsilon is the cost of one answer under the first plan.
+func (s *Sim) Epsilon() float64 { return modelOf(s.First.Scheme).epsilon }
+
+// revision is a plan with the model of its scheme.
 type revision struct {
 	plan.Plan
-	randomizer *mechanism.Mechanism
+	model
 }
 
 func revisionOf(p *plan.Proposal, number uint32, from query.Epoch) *revision {
-	return &revision{plan.Plan{Revision: number, From: from, Mechanism: p.Mechanism, S: p.S, Deadlines: p.Deadlines}, p.Randomizer}
+	return &revision{plan.Plan{Revision: number, From: from, Mechanism: p.Mechanism, S: p.S, Deadlines: p.Deadlines}, modelOf(p.Scheme)}
 }
 
 // Run replays every epoch once, and returns their tallies. It hands each window
@@ -87,21 +90,13 @@ func (s *Sim) Run(ctx context.Context, random *mechanism.Random, publish func(*e
 	return epochs, nil
 }
 
-// answer has every device sample and randomize, and tallies what they send.
+// answer has every device answer an epoch, and applies the minimum batch.
 func (s *Sim) answer(epoch query.Epoch, truths []mechanism.Truth, r *revision, random *mechanism.Random) *estimate.Epoch {
 	panes := make([]estimate.Pane, len(r.S))
 	for stratum, rate := range r.S {
-		panes[stratum] = estimate.Pane{Revision: r.Revision, Stratum: stratum, Mechanism: r.Mechanism, S: rate,
-			Ones: make([]int64, r.randomizer.Bits())}
+		panes[stratum] = estimate.Pane{Revision: r.Revision, Stratum: stratum, Mechanism: r.Mechanism, S: rate}
 	}
-	var answer mechanism.Answer
-	for device, truth := range truths {
-		if pane := &panes[s.table.Strata[device]]; random.Chance(pane.S) {
-			r.randomizer.Randomize(&answer, truth, random)
-			r.randomizer.Tally(pane.Ones, answer.Bytes())
-			pane.Answers++
-		}
-	}
+	r.tally(panes, s.table.Strata, truths, random)
 	panes = slices.DeleteFunc(panes, func(pane estimate.Pane) bool { return pane.Answers == 0 })
 	e := &estimate.Epoch{Epoch: epoch, Panes: panes, Revision: r.Revision, Mechanism: r.Mechanism, S: r.S}
 	e.ApplyMinBatch(minBatch)

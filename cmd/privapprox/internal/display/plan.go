@@ -11,7 +11,7 @@ import (
 )
 
 // Plan explains a proposal in plain words.
-func Plan(q *query.Query, devices float64, p *plan.Proposal, privacy estimate.Privacy) string {
+func Plan(q *query.Query, devices float64, p *plan.Proposal, method string, privacy estimate.Privacy) string {
 	s := slices.Max(p.S).Float()
 	sampling := fmt.Sprintf("%.3g%% of %s devices answer each epoch, %s.", 100*p.Answers/devices, Number(devices), samplingReason(q, p))
 	if q.Strata != nil && len(q.Strata.S) == 0 && p.Limit != plan.LimitByHand {
@@ -39,7 +39,7 @@ func Plan(q *query.Query, devices float64, p *plan.Proposal, privacy estimate.Pr
 			Number(privacy.SmallestGroup), Epsilon(*privacy.EpsilonShuffled), privacy.Delta)
 	}
 	return Hang("Query      ", fmt.Sprintf("%s: %s, answered every %s", q.Name, Count(len(q.Buckets), "bucket", "buckets"), q.Every)) +
-		Hang("Mechanism  ", mechanismReason(q, p)) +
+		Hang("Mechanism  ", method) +
 		Hang("Sampling   ", sampling) +
 		Hang("Accuracy   ", accuracy) +
 		Hang("Privacy    ", cost) +
@@ -47,12 +47,13 @@ func Plan(q *query.Query, devices float64, p *plan.Proposal, privacy estimate.Pr
 		Hang("Delay      ", fmt.Sprintf("Proxies seal an epoch %s after its end, and the result follows.", p.Deadlines.Seal))
 }
 
-func mechanismReason(q *query.Query, p *plan.Proposal) string {
+// LocalMethod says how a local mechanism randomizes, and why it was chosen. a is its chance of keeping a true 1.
+func LocalMethod(q *query.Query, m mechanism.Params, a float64) string {
 	how := fmt.Sprintf("two-coin: each bit is the truth with p = %.4g, and otherwise 1 with q = %.4g.",
-		p.Mechanism.P.Float(), p.Mechanism.Q.Float())
-	if p.Mechanism.Kind == mechanism.Subset {
+		m.P.Float(), m.Q.Float())
+	if m.Kind == mechanism.Subset {
 		how = fmt.Sprintf(`subset: a device names %d of the %d values ("no value" is one), and the true one is among them %s of the time.`,
-			p.Mechanism.W, len(q.Buckets)+1, Percent(p.Randomizer.A()))
+			m.W, len(q.Buckets)+1, Percent(a))
 	}
 	switch {
 	case q.Parameters != nil:

@@ -40,8 +40,8 @@ func Window(w *estimate.Window, q *query.Query) string {
 		out += Hang("  ", "Degraded: answers may be missing, as when a proxy never sealed its shares or devices reached their daily cap.")
 	}
 	if w.AnswersDropped > 0 {
-		out += Hang("  ", "Degraded: the figures leave out "+Count(w.AnswersDropped, "answer",
-			"answers")+" from strata under the minimum batch.")
+		out += Hang("  ", "Degraded: the figures leave out "+
+			Count(w.AnswersDropped, "answer", "answers")+" from strata under the minimum batch.")
 	}
 	out += chart(q.Invert, w.Buckets, w.NoValue)
 	for _, stratum := range w.Strata {
