@@ -138,7 +138,8 @@ rests on operators being different people.`,
 		}
 		if role == node.RoleAggregator {
 			if err == nil && owner.Remote() {
-				tell(command, `Note: every aggregator must now use NATS. One that does not will not start until "privapprox cluster migrate" has moved it.`)
+				tell(command, `Note: every aggregator must now use NATS. `+
+					`One that does not will not start until "privapprox cluster migrate" has moved it.`)
 			}
 			return fmt.Sprintf("Aggregator %s shares the work from now", member.ID), err
 		}

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"fmt"
 	"os"
 	"path/filepath"
 
@@ -44,11 +43,7 @@ prints each beside what the report says. It takes about a minute.`,
 					return err
 				}
 			}
-			if *asJSON {
-				return printJSON(command.OutOrStdout(), figure)
-			}
-			_, err := fmt.Fprintln(command.OutOrStdout(), display.Figure(figure))
-			return err
+			return printResult(command, *asJSON, figure, display.Figure(figure)+"\n")
 		})
 	}
 	return command

@@ -49,13 +49,12 @@ no data. A budget that cannot be met is exit code 2, with what would fix it.`,
 			return protocol.Invalidf("a plan depends on the fleet's size; give --devices N, or population in %s", args[0])
 		}
 		defer planned.warn(command.ErrOrStderr(), "the default policy", defaultCaps())
+		warnings := display.PlanWarnings(planned.Query, planned.proposal)
 		if *asJSON {
-			defer fmt.Fprint(command.ErrOrStderr(), display.PlanWarnings(planned.Query, planned.proposal))
-			return printJSON(command.OutOrStdout(), planned.expectation())
+			defer fmt.Fprint(command.ErrOrStderr(), warnings)
 		}
-		_, err = fmt.Fprint(command.OutOrStdout(), display.Plan(planned.Query, planned.devices, planned.proposal, planned.facts.method, planned.Privacy),
-			display.PlanWarnings(planned.Query, planned.proposal))
-		return err
+		text := display.Plan(planned.Query, planned.devices, planned.proposal, planned.facts.method, planned.Privacy)
+		return printResult(command, *asJSON, planned.expectation(), text+warnings)
 	}
 	return command
 }

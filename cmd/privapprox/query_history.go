@@ -98,7 +98,8 @@ func parseMoment(flag, text string, now time.Time) (time.Time, error) {
 	if ago, err := protocol.ParseDuration(text); err == nil {
 		return now.Add(-ago.Std()).UTC(), nil
 	}
-	return time.Time{}, protocol.Invalidf(`%s: %.40q is not a time; write "2026-03-01T12:00:00Z", a date such as "2026-03-01", or how long ago, such as "7d"`, flag, text)
+	return time.Time{}, protocol.Invalidf(`%s: %.40q is not a time; write "2026-03-01T12:00:00Z", `+
+		`a date such as "2026-03-01", or how long ago, such as "7d"`, flag, text)
 }
 
 // parseLength reads a duration above zero. Empty text is zero.

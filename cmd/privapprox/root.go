@@ -47,7 +47,8 @@ PRIVAPPROX_DEVICE_COLUMN. Exit codes: 0 done, 1 failed, 2 wrong usage or input.`
 	cobra.EnableCommandSorting = false
 	r.addGroup("Try it:", testnetCommand(), simulateCommand(), planCommand(), benchCommand(), paperCommand())
 	r.addGroup("Build a fleet:", initCommand(), inviteCommand(), joinCommand(), fleetCommand(), clusterCommand())
-	r.addGroup("Run a node:", append(runCommands(), backupCommand(), recoverCommand())...)
+	r.addGroup("Run a node:", runCommand(), statusCommand(), doctorCommand(), systemdCommand(), versionCommand(),
+		backupCommand(), recoverCommand())
 	r.addGroup("Own a device:", previewCommand(), ledgerCommand(), pauseCommand(), resumeCommand(), devicesCommand())
 	r.addGroup("Ask:", queryCommand(), dashboardCommand())
 	r.addGroup("Bring data:", importCommand())

@@ -17,10 +17,6 @@ import (
 // drainLimit is how long a stopping node waits for what is under way.
 const drainLimit = 5 * time.Second
 
-func runCommands() []*cobra.Command {
-	return []*cobra.Command{runCommand(), statusCommand(), doctorCommand(), systemdCommand(), versionCommand()}
-}
-
 func runCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "run",

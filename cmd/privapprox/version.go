@@ -38,11 +38,7 @@ func versionCommand() *cobra.Command {
 	asJSON := jsonFlag(command)
 	command.RunE = func(command *cobra.Command, _ []string) error {
 		b := buildVersion()
-		if *asJSON {
-			return printJSON(command.OutOrStdout(), b)
-		}
-		_, err := fmt.Fprintln(command.OutOrStdout(), "privapprox", b.Version, b.Go, b.Platform)
-		return err
+		return printResult(command, *asJSON, b, fmt.Sprintln("privapprox", b.Version, b.Go, b.Platform))
 	}
 	return command
 }

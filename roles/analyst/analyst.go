@@ -111,7 +111,8 @@ func (a *Analyst) call(ctx context.Context, request *wire.Request, receive func(
 			break
 		}
 	}
-	return fmt.Errorf(`%w: %w; check that it is running, and that the fleet's owner has listed this analyst (%s) with "privapprox fleet add"`,
+	return fmt.Errorf(`%w: %w; check that it is running, `+
+		`and that the fleet's owner has listed this analyst (%s) with "privapprox fleet add"`,
 		ErrUnreachable, failure, a.env.Host.ID())
 }
 

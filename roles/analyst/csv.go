@@ -16,7 +16,8 @@ import (
 // CSVHeader starts the CSV of q's windows. Excel reads UTF-8 only after a byte
 // order mark, which trips up many scripts, so only labels that need one get it.
 func CSVHeader(q *query.Query) string {
-	const header = "name,start,end,status,stratum,answers,bucket,count,count_error,fraction,fraction_error,confidence,epsilon,relative_error,epochs_sampled\n"
+	const header = "name,start,end,status,stratum,answers,bucket,count,count_error," +
+		"fraction,fraction_error,confidence,epsilon,relative_error,epochs_sampled\n"
 	labels := q.Name + strings.Join(slices.Concat(q.Labels(), q.StratumLabels()), "")
 	if strings.ContainsFunc(labels, func(r rune) bool { return r > unicode.MaxASCII }) {
 		return "\ufeff" + header

@@ -36,8 +36,8 @@ func (t throttled) Read(b []byte) (int, error) {
 	return n, err
 }
 
-// A batch in which no share is new is waste: a retry at best. A client gets
-// enough of it to send everything again a few times, and then a trickle.
+// Waste is the bytes of batches in which no share is new. A client may waste
+// enough to send everything again a few times, and is then slowed down.
 const (
 	wastePerSecond = 256 << 10
 	wastePerSlot   = 256

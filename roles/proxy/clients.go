@@ -37,11 +37,11 @@ const (
 	strangerTime = 15 * time.Second
 )
 
-// session is a client's time connected.
+// session is what the proxy knows of a client while it is connected.
 type session struct {
 	instance
-	// probing is set while the instance is asked for a sign of life, and twins once it
-	// gave one with another connected.
+	// probing is set while the instance's connection is being tested. twins is set
+	// if it responded while another process with the same key was connected.
 	probing, twins bool
 	waste          *rate.Limiter
 }

@@ -47,7 +47,8 @@ func (r *Register) Page(after int64) ([]protocol.Signed, int64, error) {
 
 // Renewals is Page for the renewed certificates of one cell.
 func (r *Register) Renewals(cell string, after int64) ([]protocol.Signed, int64, error) {
-	return r.page(after, `SELECT number, signed FROM certificates WHERE renewed AND cell = ? AND number > ? ORDER BY number LIMIT ?`, cell, after, PageSize)
+	return r.page(after, `SELECT number, signed FROM certificates WHERE renewed AND cell = ? AND number > ?
+		ORDER BY number LIMIT ?`, cell, after, PageSize)
 }
 
 func (r *Register) page(after int64, statement string, args ...any) (page []protocol.Signed, next int64, err error) {
@@ -75,7 +76,8 @@ func (r *Register) SkipChanges(after int64) error {
 		return err
 	}
 	return sqlitefile.Transact(r.db, func(tx *sql.Tx) error {
-		_, err := tx.Exec(`DELETE FROM sqlite_sequence WHERE name = 'certificates'; INSERT INTO sqlite_sequence VALUES ('certificates', ?)`, after)
+		_, err := tx.Exec(`DELETE FROM sqlite_sequence WHERE name = 'certificates';
+			INSERT INTO sqlite_sequence VALUES ('certificates', ?)`, after)
 		return err
 	})
 }

@@ -76,7 +76,7 @@ func (r *Register) Get(client peer.ID) (protocol.Signed, error) {
 	return signed, err
 }
 
-// Entry is the gist of a certificate.
+// Entry is a certificate's client, cell, number of slots and expiry.
 type Entry struct {
 	Client  peer.ID
 	Cell    string
@@ -121,8 +121,8 @@ func (r *Register) Count(revoked []peer.ID) (clients, slots int64, err error) {
 	if err != nil {
 		return 0, 0, err
 	}
-	err = r.db.QueryRow(`SELECT count(*), coalesce(sum(slots), 0) FROM certificates WHERE client NOT IN (SELECT value FROM json_each(?))`, string(list)).
-		Scan(&clients, &slots)
+	err = r.db.QueryRow(`SELECT count(*), coalesce(sum(slots), 0) FROM certificates
+		WHERE client NOT IN (SELECT value FROM json_each(?))`, string(list)).Scan(&clients, &slots)
 	return clients, slots, err
 }
 

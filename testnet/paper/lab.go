@@ -62,8 +62,8 @@ func (l *lab) measure(ctx context.Context, q *query.Query, table dataset.Table, 
 	for _, sums := range score.Buckets {
 		squares += sums.SquaredError
 		if sums.NonZero > 0 {
-			loss = loss + sums.Loss/sums.NonZero
-			filled = filled + 1
+			loss += sums.Loss / sums.NonZero
+			filled++
 		}
 	}
 	if filled == 0 {

@@ -103,7 +103,7 @@ func (r *proxyRig) receiveRun(stream network.Stream) error {
 
 // nextEpoch moves the clock to when the next epoch's shares are sent.
 func (r *proxyRig) nextEpoch(ctx context.Context) error {
-	r.epoch = r.epoch + 1
+	r.epoch++
 	r.made = 0
 	r.sum = 0
 	return r.Clock.Jump(ctx, r.query.Query.End(r.epoch).Add(r.query.Plan.Deadlines.SendFrom.Std()))
@@ -119,8 +119,8 @@ func (r *proxyRig) fill(c *caller, slots, perBatch int) {
 	c.batches = c.batches[:0]
 	for slot := range slots {
 		r.random.Read(entry)
-		r.made = r.made + 1
-		r.sum = r.sum + shareChecksum(id, piece)
+		r.made++
+		r.sum += shareChecksum(id, piece)
 		batch.Add(uint32(slot), id, piece)
 		if batch.Full() || batch.Len() == perBatch || slot == slots-1 {
 			c.batches = append(c.batches, framedBatch{batch.AppendFrame(nil), batch.Len()})
@@ -155,7 +155,7 @@ func (r *proxyRig) checkRun() error {
 		if string(id) <= string(last) {
 			return errors.New("the proxy delivered a run that is out of order")
 		}
-		sum = sum + shareChecksum(id, record[size-r.shareSize:])
+		sum += shareChecksum(id, record[size-r.shareSize:])
 		last = id
 	}
 	if sum != r.sum {

@@ -40,7 +40,8 @@ func (c Chart) SVG() []byte {
 	text := func(x, y float64, attributes, words string) {
 		fmt.Fprintf(&out, "<text x=\"%.1f\" y=\"%.1f\" %s>%s</text>\n", x, y, attributes, html.EscapeString(words))
 	}
-	fmt.Fprintf(&out, `<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" viewBox="0 0 %[1]d %[2]d" font-family="sans-serif" font-size="12">`, width, height)
+	fmt.Fprintf(&out, `<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" viewBox="0 0 %[1]d %[2]d" `+
+		`font-family="sans-serif" font-size="12">`, width, height)
 	fmt.Fprintf(&out, "\n<title>%s</title>\n<rect width=\"100%%\" height=\"100%%\" fill=\"white\"/>\n", html.EscapeString(c.Title))
 	text(left, 24, `font-size="15" font-weight="bold"`, c.Title)
 	text((left+right)/2, bottom+42, `text-anchor="middle"`, c.XLabel)
@@ -60,7 +61,7 @@ func (c Chart) SVG() []byte {
 	for i, line := range c.Lines {
 		dash := "5 4"
 		if !line.Dashed || i == 0 {
-			solid = solid + 1
+			solid++
 			dash = "none"
 		}
 		legend := top + 6 + 20*float64(i)
@@ -68,7 +69,7 @@ func (c Chart) SVG() []byte {
 		path := fmt.Sprintf("M%g %gh24", right+16, legend)
 		move := "M"
 		for j, value := range line.Y {
-			path = path + fmt.Sprintf("%s%.1f %.1f", move, c.x(c.X[j]), y(value))
+			path += fmt.Sprintf("%s%.1f %.1f", move, c.x(c.X[j]), y(value))
 			move = "L"
 			fmt.Fprintf(&out, "<circle cx=\"%.1f\" cy=\"%.1f\" r=\"3\"/>\n", c.x(c.X[j]), y(value))
 		}

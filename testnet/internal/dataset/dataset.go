@@ -158,7 +158,8 @@ func (d *Dataset) Extract(ctx context.Context, path string, devices []string) (e
 			_, err = db.ExecContext(ctx, statement, args...)
 		}
 	}
-	exec(`ATTACH ? AS fleet; ATTACH ? AS part; PRAGMA part.synchronous = OFF; BEGIN; CREATE TABLE chosen (device TEXT PRIMARY KEY)`, d.Source.Path, path)
+	exec(`ATTACH ? AS fleet; ATTACH ? AS part; PRAGMA part.synchronous = OFF; BEGIN;
+		CREATE TABLE chosen (device TEXT PRIMARY KEY)`, d.Source.Path, path)
 	for _, device := range devices {
 		exec(`INSERT INTO chosen VALUES (?)`, device)
 	}

@@ -2,39 +2,26 @@ package rig
 
 import (
 	"context"
-	"crypto/ed25519"
-	"crypto/x509"
-	"encoding/pem"
 	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
 	"slices"
 	"time"
-
-	"github.com/libp2p/go-libp2p/core/crypto"
-	"github.com/libp2p/go-libp2p/core/peer"
 
 	"privapprox/node"
 	"privapprox/protocol/wire"
 	"privapprox/roles/aggregator"
 )
 
-// joinAggregator adds an aggregator to the fleet's cluster, without starting it.
-func (r *Rig) joinAggregator() error {
-	m := r.newMember(node.RoleAggregator, len(r.Aggregators))
-	address, err := freeAddress()
-	if err != nil {
-		return err
+// joinAggregators fills the fleet's cluster to the size asked for, without starting the new members.
+func (r *Rig) joinAggregators() error {
+	for len(r.Aggregators) < r.options.Aggregators {
+		m := r.newMember(node.RoleAggregator, len(r.Aggregators))
+		if err := r.joinServer(m, "", node.JoinOptions{NATS: r.options.NATS.URL}); err != nil {
+			return err
+		}
+		r.Aggregators = append(r.Aggregators, m)
 	}
-	joined, err := r.join(m, node.InviteOptions{Role: node.RoleAggregator},
-		node.JoinOptions{Listen: []string{address}, NATS: r.options.NATS.URL})
-	if err != nil {
-		return err
-	}
-	r.Aggregators = append(r.Aggregators, m)
-	_, _, err = r.Owner.Add(joined.Request)
-	return err
+	return nil
 }
 
 const natsPatience = 5 * time.Second
@@ -75,29 +62,6 @@ func (r *Rig) connect(m *Member) {
 			configure(c)
 		}
 	}
-}
-
-// fleetID derives the fleet's ID from the key in its owner's folder.
-func fleetID(dir string) (peer.ID, error) {
-	path := filepath.Join(dir, "fleet.key")
-	text, err := os.ReadFile(path)
-	if err != nil {
-		return "", err
-	}
-	block, _ := pem.Decode(text)
-	if block == nil {
-		return "", fmt.Errorf("%s is not a PEM file", path)
-	}
-	parsed, err := x509.ParsePKCS8PrivateKey(block.Bytes)
-	if err != nil {
-		return "", err
-	}
-	raw, _ := parsed.(ed25519.PrivateKey)
-	key, err := crypto.UnmarshalEd25519PrivateKey(raw)
-	if err != nil {
-		return "", err
-	}
-	return peer.IDFromPrivateKey(key)
 }
 
 // Queries returns the furthest plan and epoch of each query that a running

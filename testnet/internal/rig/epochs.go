@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"privapprox/protocol/query"
@@ -123,11 +124,7 @@ func (r *Rig) Drain(ctx context.Context, id query.ID, until query.Epoch) error {
 		if err != nil {
 			return err
 		}
-		open := false
-		for _, q := range queries {
-			open = open || (q.ID == id && q.NextEpoch < until)
-		}
-		if !open {
+		if !slices.ContainsFunc(queries, func(q wire.QueryStatus) bool { return q.ID == id && q.NextEpoch < until }) {
 			return nil
 		}
 		if err := r.Clock.Jump(ctx, r.Clock.Now().Add(step)); err != nil {

@@ -70,10 +70,8 @@ func (r *Rig) reopen(original *Rig) error {
 	if r.Owner, err = node.OpenOwner(dir, options); err != nil {
 		return err
 	}
-	for len(r.Aggregators) < r.options.Aggregators {
-		if err := r.joinAggregator(); err != nil {
-			return err
-		}
+	if err := r.joinAggregators(); err != nil {
+		return err
 	}
 	if r.Analyst, err = node.OpenAnalyst(dir, options); err != nil {
 		return err

@@ -17,6 +17,7 @@ import (
 	"privapprox/node"
 	"privapprox/protocol"
 	"privapprox/protocol/fleet"
+	"privapprox/roles"
 	"privapprox/roles/aggregator"
 	"privapprox/roles/client"
 	"privapprox/testnet/internal/simclock"
@@ -127,13 +128,13 @@ func (r *Rig) build() (err error) {
 	if r.Owner, err = node.OpenOwner(dir, options); err != nil {
 		return err
 	}
-	if r.fleet, err = fleetID(dir); err != nil {
+	directory, err := roles.OpenDirectory(dir)
+	if err != nil {
 		return err
 	}
-	for len(r.Aggregators) < r.options.Aggregators {
-		if err := r.joinAggregator(); err != nil {
-			return err
-		}
+	r.fleet = directory.History().Fleet()
+	if err := r.joinAggregators(); err != nil {
+		return err
 	}
 	for i := range max(1, r.options.Cells) {
 		cell := fleet.DefaultCell
@@ -185,21 +186,27 @@ func (r *Rig) join(m *Member, invite node.InviteOptions, options node.JoinOption
 	return joined, nil
 }
 
+// joinServer has a proxy or an aggregator join on a free port, and the owner add it.
+func (r *Rig) joinServer(m *Member, cell string, options node.JoinOptions) error {
+	address, err := freeAddress()
+	if err != nil {
+		return err
+	}
+	options.Listen = []string{address}
+	joined, err := r.join(m, node.InviteOptions{Role: m.Role}, options)
+	if err == nil {
+		_, _, err = r.Owner.AddTo(cell, joined.Request)
+	}
+	return err
+}
+
 // JoinProxy adds a proxy to the fleet, without starting it.
 func (r *Rig) JoinProxy(operator string) (*Member, error) { return r.JoinProxyIn("", operator) }
 
 // JoinProxyIn is JoinProxy for a named cell.
 func (r *Rig) JoinProxyIn(cell, operator string) (*Member, error) {
 	m := r.newMember(node.RoleProxy, len(r.Proxies))
-	address, err := freeAddress()
-	if err != nil {
-		return nil, err
-	}
-	joined, err := r.join(m, node.InviteOptions{Role: node.RoleProxy}, node.JoinOptions{Operator: operator, Listen: []string{address}})
-	if err != nil {
-		return nil, err
-	}
-	if _, _, err := r.Owner.AddTo(cell, joined.Request); err != nil {
+	if err := r.joinServer(m, cell, node.JoinOptions{Operator: operator}); err != nil {
 		return nil, err
 	}
 	r.Proxies = append(r.Proxies, m)

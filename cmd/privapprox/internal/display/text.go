@@ -32,7 +32,7 @@ func Hang(head, text string) string {
 		if !empty {
 			line += " "
 		}
-		line = line + word
+		line += word
 		empty = false
 	}
 	return out.String() + line + "\n"

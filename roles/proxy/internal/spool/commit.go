@@ -68,7 +68,8 @@ func (in *intake) commitAfter(previous *commit) {
 
 // write appends records to those that h counts, and returns the new header.
 func (in *intake) write(h header, group []byte, pages []stretch) (header, error) {
-	// A gateway sends in order of slot, which would pair the two files by position.
+	// Records are shuffled because a gateway sends in order of slot: a record's
+	// position would otherwise match it to its slot in the bitmap.
 	if err := in.shuffler.write(io.NewOffsetWriter(in.shares, h.records*int64(h.recordSize)), group, h.recordSize); err != nil {
 		return h, err
 	}
