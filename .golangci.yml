@@ -46,6 +46,18 @@ linters:
             - { pkg: privapprox/roles/proxy$, desc: one role never imports another }
             - { pkg: privapprox/roles/aggregator$, desc: one role never imports another }
             - { pkg: privapprox/roles/analyst$, desc: one role never imports another }
+        # The path from row to share imports nothing that brings data in.
+        row-to-share:
+          files:
+            - "**/roles/client/**"
+            - "!**/roles/client/internal/intake/**"
+            - "!**/roles/client/internal/live/**"
+            - "!**/roles/client/readings/import.go"
+            - "!**/roles/client/live.go"
+            - "!$test"
+          deny:
+            - { pkg: privapprox/roles/client/internal/intake, desc: only readings/import.go and the live sources bring data in }
+            - { pkg: privapprox/roles/client/internal/live, desc: only live.go starts the live sources }
         node:
           files: ["**/node/**", "!$test"]
           deny:

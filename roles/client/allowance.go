@@ -93,7 +93,8 @@ func (d demand) remedy(queries int) string {
 // allowance returns the processor time of each device for a job. Queries are taken
 // oldest first, and one that would leave itself or an older one too little is refused.
 func (c *Client) allowance(j job) (time.Duration, error) {
-	slots, now := c.certificate.get().Slots, c.env.Clock.Now()
+	slots := c.certificate.get().Slots
+	now := c.env.Clock.Now()
 	began := func(e queryset.Entry) time.Time { return e.Query.Start(e.Latest().First) }
 	entries := slices.DeleteFunc(c.queries.Entries(), func(e queryset.Entry) bool {
 		over := e.Over(e.Query.EpochAt(now.Add(-e.Latest().Deadlines.SendFrom.Std())))
@@ -118,7 +119,8 @@ func (c *Client) allowance(j job) (time.Duration, error) {
 			return own.allowance(j.policy, queries)
 		case isOwn:
 			older := taken[starved]
-			return 0, fmt.Errorf("too little time: it would take what the older query %q needs; for that one, %s", older.query.Name, older.remedy(queries))
+			return 0, fmt.Errorf("too little time: it would take what the older query %q needs; for that one, %s",
+				older.query.Name, older.remedy(queries))
 		}
 	}
 	return own.allowance(j.policy, cmp.Or(len(taken), 1))

@@ -1,5 +1,5 @@
 // Package client is the role that answers queries for one device or, as a
-// gateway, for many.
+// gateway, for many. It is meant for programs outside.
 //
 // A client trusts nobody else in the fleet. It verifies every signature,
 // computes each answer's ε itself, and applies its owner's Policy, which
@@ -24,7 +24,6 @@ import (
 	"privapprox/protocol/query"
 	"privapprox/protocol/wire"
 	"privapprox/roles"
-	"privapprox/roles/client/internal/live"
 	"privapprox/roles/client/internal/state"
 	"privapprox/roles/client/readings"
 	"privapprox/roles/durable"
@@ -61,7 +60,7 @@ type Client struct {
 	env         roles.Env
 	config      Config
 	source      readings.Source
-	live        *live.Sources
+	live        *liveSources
 	certificate *certificate
 	state       *state.State
 	roster      *roster
@@ -70,7 +69,7 @@ type Client struct {
 	queries     *queryset.Set
 	follower    *link.Follower
 	senders     senders
-	journal     journal
+	reporter    reporter
 
 	// started has each query's last epoch for which a job began. Only the
 	// scheduler uses it; the ledger is what keeps an epoch from being repeated.
@@ -95,7 +94,7 @@ func Start(env roles.Env, config Config) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	if c.live, err = live.Start(env, config.live(env.Dir, c.source.Gateway)); err != nil {
+	if err := c.startLive(); err != nil {
 		return nil, errors.Join(err, c.state.Close())
 	}
 	c.group = link.NewGroup(env)
@@ -112,8 +111,8 @@ func Check(env roles.Env, config Config) error {
 	if err != nil {
 		return err
 	}
-	_, err = c.state.Parcels()
-	return errors.Join(err, live.Rehearse(env, config.live(env.Dir, c.source.Gateway)), c.state.Close())
+	_, err = c.state.Outbox()
+	return errors.Join(err, c.checkLive(), c.state.Close())
 }
 
 // open reads the state folder.
@@ -136,7 +135,7 @@ func open(env roles.Env, config Config) (*Client, error) {
 }
 
 func (c *Client) start() error {
-	parcels, err := c.state.Parcels()
+	queued, err := c.state.Outbox()
 	if err != nil {
 		return err
 	}
@@ -152,14 +151,15 @@ func (c *Client) start() error {
 	c.follower = link.NewFollower(c.group, c.env, c.queries, link.FollowOptions{
 		Members: c.proxiesInUse,
 		Prepare: func(request *wire.CatchUp) {
-			request.Certificate, request.Instance = c.certificate.get().signed, instance
+			request.Certificate = c.certificate.get().signed
+			request.Instance = instance
 		},
 		Receive:      c.receive,
 		LongestRetry: 30 * time.Second,
 		LongestQuiet: 20 * time.Minute,
 	})
 	c.follower.Start()
-	for _, p := range parcels {
+	for _, p := range queued {
 		alarm := c.env.Clock.Alarm()
 		c.group.GoWith(alarm, func(ctx context.Context) { c.deliver(ctx, alarm, p, true) })
 	}
@@ -173,7 +173,7 @@ func (c *Client) start() error {
 // receive takes from a proxy's reply what concerns this client alone.
 func (c *Client) receive(proxy peer.ID, reply *wire.CatchUpReply) {
 	if reply.Twin {
-		c.journal.sawTwin(c.env.Log, c.env.Clock.Now())
+		c.reporter.sawTwin(c.env.Log, c.env.Clock.Now())
 	}
 	for _, signed := range reply.Certificates {
 		if renewed, err := c.certificate.renew(signed, c.env.Directory.History()); err != nil {

@@ -23,9 +23,11 @@ func ReadDevices(dir string) ([]Device, error) {
 	if err != nil {
 		return nil, err
 	}
-	spent, roster := snapshot.Spent(), make([]Device, len(snapshot.Roster))
+	spent := snapshot.Spent()
+	roster := make([]Device, len(snapshot.Roster))
 	for i, d := range snapshot.Roster {
-		if roster[i] = (Device{ID: d.ID, Slot: d.Slot, Removed: d.Removed}); d.Slot >= 0 {
+		roster[i] = (Device{ID: d.ID, Slot: d.Slot, Removed: d.Removed})
+		if d.Slot >= 0 {
 			roster[i].EpsilonSpent = fromMicro(spent[uint32(d.Slot)])
 		}
 	}
@@ -56,5 +58,6 @@ func findDevice(snapshot *state.Snapshot, id string) (state.Device, bool) {
 }
 
 func notEnrolled(id string) error {
-	return protocol.Invalidf(`the roster has no device %q; a running client enrols a device by its first row, and "privapprox devices list" shows those that it has`, id)
+	return protocol.Invalidf(`the roster has no device %q; `+
+		`a running client enrols a device by its first row, and "privapprox devices list" shows those that it has`, id)
 }

@@ -103,20 +103,23 @@ func newLedger(snapshot *state.Snapshot, device state.Device, policy Policy, pau
 	}
 	l.Total = totalOf(snapshot, device, policy)
 	var spent int64
-	answers, spentOn := make(map[string]int64), make(map[string]int64)
+	answers := make(map[string]int64)
+	spentOn := make(map[string]int64)
 	for _, charge := range snapshot.Charges {
 		if device.Slot < 0 || !slices.Contains(charge.Slots(), uint32(device.Slot)) {
 			continue
 		}
 		l.AllFreedIn = protocol.Duration((charge.Left + time.Second - 1).Truncate(time.Second))
 		if spent == 0 {
-			l.EpsilonFreed, l.FreedIn = fromMicro(charge.MicroEpsilon), l.AllFreedIn
+			l.EpsilonFreed = fromMicro(charge.MicroEpsilon)
+			l.FreedIn = l.AllFreedIn
 		}
 		spent += charge.MicroEpsilon
 		answers[string(charge.Query)]++
 		spentOn[string(charge.Query)] += charge.MicroEpsilon
 	}
-	l.EpsilonSpent, l.EpsilonLeft = fromMicro(spent), fromMicro(max(microCap(policy.MaxEpsilonPerDay)-spent, 0))
+	l.EpsilonSpent = fromMicro(spent)
+	l.EpsilonLeft = fromMicro(max(microCap(policy.MaxEpsilonPerDay)-spent, 0))
 	for _, q := range snapshot.Queries {
 		line := LedgerQuery{
 			Name: q.Name, Analyst: q.Analyst, Epochs: q.Epochs, Answers: q.Answers, FirstEpoch: q.First, LastEpoch: q.Last,
@@ -137,18 +140,11 @@ func topSpender(snapshot *state.Snapshot) (top state.Device) {
 	for _, device := range snapshot.Roster {
 		rank := []int64{spent[uint32(device.Slot)], snapshot.Totals[device.ID].Micro}
 		if device.Slot >= 0 && slices.Compare(rank, most) > 0 {
-			top, most = device, rank
+			top = device
+			most = rank
 		}
 	}
 	return top
-}
-
-// reserve charges those of the slots that can afford a job's answer, and returns
-// them. The job must record nothing before the running time cutoff.
-func (c *Client) reserve(j job, slots []uint32, cutoff time.Duration, report *EpochReport) (*state.Charge, []uint32) {
-	r := c.state.Reserve(slots, j.plan.Randomizer.MicroEpsilon(), j.policy.caps(), cutoff-c.env.Clock.Running())
-	report.Answers, report.OverCap, report.OverTotal = len(r.Slots), r.OverDay, r.OverTotal
-	return r.Charge, r.Slots
 }
 
 func fromMicro(epsilon int64) float64 { return float64(epsilon) / 1e6 }

@@ -18,7 +18,18 @@ type (
 	// SourceStatus is a live source's state. It depends on the readings, so it
 	// must reach neither a log nor a metric.
 	SourceStatus = live.Status
+
+	liveSources = live.Sources
 )
+
+func (c *Client) startLive() (err error) {
+	c.live, err = live.Start(c.env, c.config.live(c.env.Dir, c.source.Gateway))
+	return err
+}
+
+func (c *Client) checkLive() error {
+	return live.Rehearse(c.env, c.config.live(c.env.Dir, c.source.Gateway))
+}
 
 func (c Config) live(dir string, gateway bool) live.Config {
 	return live.Config{

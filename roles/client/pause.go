@@ -58,7 +58,8 @@ func Resume(dir string, now time.Time) error {
 		return err
 	}
 	last := &p.Spans[len(p.Spans)-1]
-	if last.Until = now.UTC(); now.Before(last.From) { // the clock was set back
+	last.Until = now.UTC()
+	if now.Before(last.From) { // the clock was set back
 		last.From, last.Until = last.Until, last.From
 	}
 	return p.write(dir)
@@ -82,7 +83,8 @@ func readPauses(dir string) (pauses, error) {
 		p, err = parsePauses(data)
 	}
 	if err != nil {
-		return p, fmt.Errorf("cannot read %s, so the client stays paused; restore the file, or delete it to forget every pause: %w", path, err)
+		return p, fmt.Errorf("cannot read %s, so the client stays paused; "+
+			"restore the file, or delete it to forget every pause: %w", path, err)
 	}
 	return p, nil
 }

@@ -14,6 +14,7 @@ import (
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
+	"privapprox/protocol/scheme"
 	"privapprox/roles/client/internal/state"
 	"privapprox/roles/client/readings"
 )
@@ -66,13 +67,13 @@ func DefaultPolicy() Policy {
 // Permits returns why the policy refuses a query under a mechanism, whoever
 // asks it, or nil. It looks at no reading and no ledger.
 func (p Policy) Permits(q *query.Query, m *mechanism.Mechanism) error {
-	switch epsilon := m.MicroEpsilon(); {
-	case epsilon > microCap(p.MaxEpsilonPerAnswer):
-		return fmt.Errorf("an answer costs ε = %.4g, over max_epsilon_per_answer = %g", m.Epsilon(), p.MaxEpsilonPerAnswer)
-	case epsilon > microCap(p.MaxEpsilonPerDay):
-		return fmt.Errorf("an answer costs ε = %.4g, over max_epsilon_per_day = %g", m.Epsilon(), p.MaxEpsilonPerDay)
-	case epsilon > p.caps().Total:
-		return fmt.Errorf("an answer costs ε = %.4g, over max_epsilon_total = %g", m.Epsilon(), *p.MaxEpsilonTotal)
+	return p.permits(q, kindOf(scheme.Local{Mechanism: m}))
+}
+
+func (p Policy) permits(q *query.Query, k kind) error {
+	switch err := k.permits(p); {
+	case err != nil:
+		return err
 	case q.Every+q.Lookback > p.MaxRowAge:
 		return fmt.Errorf("it reads rows up to %s old, over max_row_age = %q", q.Every+q.Lookback, p.MaxRowAge)
 	case q.Strata != nil && !allows(p.PublicLabels, q.Strata.By):
@@ -81,9 +82,21 @@ func (p Policy) Permits(q *query.Query, m *mechanism.Mechanism) error {
 	return p.scope(time.Time{}).Permits(q)
 }
 
+func (p Policy) permitsEpsilon(m *mechanism.Mechanism) error {
+	switch epsilon := m.MicroEpsilon(); {
+	case epsilon > microCap(p.MaxEpsilonPerAnswer):
+		return fmt.Errorf("an answer costs ε = %.4g, over max_epsilon_per_answer = %g", m.Epsilon(), p.MaxEpsilonPerAnswer)
+	case epsilon > microCap(p.MaxEpsilonPerDay):
+		return fmt.Errorf("an answer costs ε = %.4g, over max_epsilon_per_day = %g", m.Epsilon(), p.MaxEpsilonPerDay)
+	case epsilon > p.caps().Total:
+		return fmt.Errorf("an answer costs ε = %.4g, over max_epsilon_total = %g", m.Epsilon(), *p.MaxEpsilonTotal)
+	}
+	return nil
+}
+
 // permitsPlan is Permits for a plan that lets the SQL run some time after the epoch.
-func (p Policy) permitsPlan(q *query.Query, m *mechanism.Mechanism, deadlines plan.Deadlines) error {
-	if err := p.Permits(q, m); err != nil {
+func (p Policy) permitsPlan(q *query.Query, k kind, deadlines plan.Deadlines) error {
+	if err := p.permits(q, k); err != nil {
 		return err
 	}
 	// Hiding an epoch's first rows would bias every answer without anyone knowing.
@@ -116,6 +129,7 @@ func (p Policy) scope(now time.Time) readings.Scope {
 	}
 }
 
+// caps returns the limits on local ε, in millionths.
 func (p Policy) caps() state.Caps {
 	caps := state.Caps{Day: microCap(p.MaxEpsilonPerDay), Total: math.MaxInt64}
 	if p.MaxEpsilonTotal != nil {

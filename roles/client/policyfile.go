@@ -59,7 +59,8 @@ func parsePolicy(name string, data []byte) (Policy, error) {
 	// An editor empties a file before it saves, and a cut within the opening comments
 	// leaves no key. The defaults must not stand in for a stricter policy then.
 	if file.Empty() {
-		return Policy{}, protocol.Invalidf(`%s is empty, so the client answers nothing; restore it, or write "version = 1" for the defaults`, name)
+		return Policy{}, protocol.Invalidf(`%s is empty, so the client answers nothing; `+
+			`restore it, or write "version = 1" for the defaults`, name)
 	}
 	caps := map[string]float64{"max_epsilon_per_answer": p.MaxEpsilonPerAnswer, "max_epsilon_per_day": p.MaxEpsilonPerDay}
 	if p.MaxEpsilonTotal != nil {

@@ -14,6 +14,7 @@ import (
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
+	"privapprox/protocol/scheme"
 	"privapprox/roles"
 	"privapprox/roles/client/internal/state"
 	"privapprox/roles/client/readings"
@@ -75,7 +76,7 @@ const previewAnswers = 5
 // NewPreview runs a checked query on the readings of the client in a state
 // folder. It sends nothing and charges nothing.
 func NewPreview(ctx context.Context, dir string, config Config, q *query.Query, o PreviewOptions) (*Preview, error) {
-	m, deadlines, err := likelyPlan(q)
+	s, deadlines, err := likelyPlan(q)
 	if err != nil {
 		return nil, err
 	}
@@ -92,14 +93,15 @@ func NewPreview(ctx context.Context, dir string, config Config, q *query.Query, 
 		return nil, err
 	}
 	p := &Preview{
-		Name: q.Name, SQL: q.SQL, Notes: []string{}, Tables: []PreviewTable{}, Values: []driver.Value{}, Truth: []string{}, Answers: [][]string{},
-		Mechanism: m.Params().Kind, Epsilon: m.Epsilon(), EpsilonPerDay: plan.DailyEpsilon(q, m.Epsilon(), 1),
+		Name: q.Name, SQL: q.SQL, Notes: []string{}, Tables: []PreviewTable{},
+		Values: []driver.Value{}, Truth: []string{}, Answers: [][]string{},
+		Mechanism: s.Params().Kind, Epsilon: s.Cost().Amount, EpsilonPerDay: plan.DailyEpsilon(q, s.Cost().Amount, 1),
 		MaxEpsilonPerAnswer: policy.MaxEpsilonPerAnswer, MaxEpsilonPerDay: policy.MaxEpsilonPerDay,
 	}
 	// The SQL gets what it would as the client's only query.
 	allowed, tooLittle := demand{q, deadlines, slots}.allowance(policy, 1)
 	policy.MaxSQLTime = protocol.Duration(max(allowed, 1))
-	if err := errors.Join(policy.permitsPlan(q, m, deadlines), tooLittle); err != nil {
+	if err := errors.Join(policy.permitsPlan(q, kindOf(s), deadlines), tooLittle); err != nil {
 		p.Refused = err.Error()
 	}
 	source := config.Source(slots > 1)
@@ -118,18 +120,18 @@ func NewPreview(ctx context.Context, dir string, config Config, q *query.Query, 
 	p.Total = ledger.Total
 	p.noteLimits(q, policy, ledger, device)
 	if truth, shown := p.inspect(ctx, source, q, policy, o); shown {
-		p.draw(q, m, truth)
+		p.draw(q, kindOf(s), truth)
 	}
 	return p, ctx.Err()
 }
 
 // likelyPlan returns what an aggregator would start the query with.
-func likelyPlan(q *query.Query) (*mechanism.Mechanism, plan.Deadlines, error) {
+func likelyPlan(q *query.Query) (scheme.Scheme, plan.Deadlines, error) {
 	proposal, err := plan.Propose(q, plan.Fleet{})
 	if err != nil {
 		return nil, plan.Deadlines{}, err
 	}
-	return proposal.Randomizer, proposal.Deadlines, nil
+	return proposal.Scheme, proposal.Deadlines, nil
 }
 
 func storedSlots(dir string) (uint32, error) {
@@ -161,7 +163,8 @@ func (p *Preview) chooseDevice(ctx context.Context, source readings.Source, poli
 	active := slices.IndexFunc(snapshot.Roster, func(d state.Device) bool { return !d.Removed })
 	switch {
 	case wanted != "" && !enrolled && !slices.Contains(ids, wanted):
-		return protocol.Invalidf("%s has no device %q in the tables that the policy allows; leave out --device to see the first", source.Path, wanted)
+		return protocol.Invalidf("%s has no device %q in the tables that the policy allows; "+
+			"leave out --device to see the first", source.Path, wanted)
 	case wanted != "":
 		p.Device = wanted
 	case active >= 0:
@@ -205,7 +208,9 @@ func (p *Preview) noteLimits(q *query.Query, policy Policy, ledger *Ledger, devi
 
 // inspect runs the SQL as the client would have at the epoch's end. It shows
 // no truth for SQL that the policy forbids, since that never runs.
-func (p *Preview) inspect(ctx context.Context, source readings.Source, q *query.Query, policy Policy, o PreviewOptions) (_ mechanism.Truth, shown bool) {
+func (p *Preview) inspect(
+	ctx context.Context, source readings.Source, q *query.Query, policy Policy, o PreviewOptions,
+) (_ mechanism.Truth, shown bool) {
 	epoch := q.EpochAt(o.Now) - 1
 	if !o.At.IsZero() {
 		epoch = q.EpochAt(o.At)
@@ -252,20 +257,16 @@ func finite(values []driver.Value) []driver.Value {
 	return shown
 }
 
-func (p *Preview) draw(q *query.Query, m *mechanism.Mechanism, truth mechanism.Truth) {
+func (p *Preview) draw(q *query.Query, k kind, truth mechanism.Truth) {
 	labels := append(q.Labels(), "no value")
 	for _, bucket := range truth.Buckets() {
 		p.Truth = append(p.Truth, labels[bucket])
 	}
 	random := mechanism.NewRandom()
-	var answer mechanism.Answer
 	for range previewAnswers {
-		m.Randomize(&answer, truth, random)
 		reported := []string{}
-		for bit := range m.Bits() {
-			if answer.Bytes()[bit/8]&(1<<(bit%8)) != 0 {
-				reported = append(reported, labels[bit])
-			}
+		for _, bin := range k.draw(truth, random) {
+			reported = append(reported, labels[bin])
 		}
 		p.Answers = append(p.Answers, reported)
 	}

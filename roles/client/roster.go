@@ -71,7 +71,8 @@ func (r *roster) members(ctx context.Context, policy Policy, since time.Time) ([
 
 // scan lets go of the lock while it reads, so that no job waits for another's scan.
 func (r *roster) scan(ctx context.Context, policy Policy, since time.Time) error {
-	now, since := r.env.Clock.Now(), link.Earliest(since, r.scannedTo)
+	now := r.env.Clock.Now()
+	since = link.Earliest(since, r.scannedTo)
 	r.mu.Unlock()
 	seen, unreadable := r.source.Devices(ctx, policy.Tables, since)
 	r.mu.Lock()
@@ -79,7 +80,8 @@ func (r *roster) scan(ctx context.Context, policy Policy, since time.Time) error
 		// Those already enrolled answer all the same, and the SQL meets the same trouble.
 		return nil
 	}
-	r.scannedTo, r.scannedAt = now, r.env.Clock.Running()
+	r.scannedTo = now
+	r.scannedAt = r.env.Clock.Running()
 	fresh := slices.DeleteFunc(seen, func(id string) bool { return r.known[id] })
 	if len(fresh) == 0 {
 		return nil
@@ -100,7 +102,8 @@ func (r *roster) load() error {
 	if err != nil {
 		return err
 	}
-	r.known, r.current = make(map[string]bool, len(devices)), nil
+	r.known = make(map[string]bool, len(devices))
+	r.current = nil
 	for _, device := range devices {
 		r.known[device.ID] = true
 		if !device.Removed {
@@ -109,4 +112,51 @@ func (r *roster) load() error {
 	}
 	r.enrolled.Store(int64(len(r.current)))
 	return nil
+}
+
+// devices lists some of the roster's members, in order of slot.
+type devices struct {
+	slots  []uint32
+	ids    []string
+	strata []int
+}
+
+func (d *devices) add(slot uint32, id string, stratum int) {
+	d.slots = append(d.slots, slot)
+	d.ids = append(d.ids, id)
+	d.strata = append(d.strata, stratum)
+}
+
+// only returns those with the given slots, which are in order too.
+func (d devices) only(slots []uint32) devices {
+	if len(slots) == len(d.slots) {
+		return d
+	}
+	var kept devices
+	for i, slot := range d.slots {
+		if n := len(kept.slots); n < len(slots) && slots[n] == slot {
+			kept.add(slot, d.ids[i], d.strata[i])
+		}
+	}
+	return kept
+}
+
+// labels remembers each label's values, by device, as they were last read. A
+// database that is locked for a moment must not move devices to another stratum.
+type labels struct {
+	mu   sync.Mutex
+	last map[string]map[string]string
+}
+
+func (l *labels) read(ctx context.Context, source readings.Source, name string) map[string]string {
+	values, err := source.Labels(ctx, name)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.last == nil {
+		l.last = make(map[string]map[string]string)
+	}
+	if err == nil { // otherwise the SQL meets the same trouble, and reports it
+		l.last[name] = values
+	}
+	return l.last[name]
 }

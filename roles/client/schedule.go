@@ -3,31 +3,14 @@ package client
 import (
 	"context"
 	"errors"
-	"fmt"
-	"slices"
 	"time"
 
-	"privapprox/protocol/fleet"
-	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
+	"privapprox/roles"
+	"privapprox/roles/client/internal/outbox"
 	"privapprox/roles/internal/link"
 	"privapprox/roles/internal/queryset"
 )
-
-// job is one epoch of one query, admitted for an answer.
-type job struct {
-	query   *query.Signed
-	plan    *plan.Signed
-	epoch   query.Epoch
-	policy  Policy
-	shares  int
-	pauses  int // made before the job began
-	proxies []fleet.Member
-	// allowance is the processor time of each device's SQL.
-	allowance time.Duration
-}
-
-func (j job) at(offset time.Duration) time.Time { return j.query.End(j.epoch).Add(offset) }
 
 // startDueJobs starts a job for each query whose latest epoch has just become
 // due, and returns when the next one will be.
@@ -44,71 +27,44 @@ func (c *Client) startDueJobs(context.Context) time.Time {
 		if _, runs := entry.At(epoch); runs && (!seen || last != epoch) {
 			alarm := c.env.Clock.Alarm()
 			c.group.GoWith(alarm, func(ctx context.Context) {
-				if p := c.runJob(ctx, alarm, entry, epoch); p != nil {
-					c.deliver(ctx, alarm, p, false)
+				if e := c.runJob(ctx, alarm, entry, epoch); e != nil {
+					c.deliver(ctx, alarm, e, false)
 				}
 			})
 		}
 		started[q.ID] = epoch
 	}
 	c.started = started
-	c.journal.keep(started)
+	c.reporter.keep(started)
 	return next
 }
 
-// admit decides whether the client answers an epoch of a query. Nothing that
-// it looks at depends on a reading.
-func (c *Client) admit(entry queryset.Entry, epoch query.Epoch) (job, error) {
-	j := job{query: entry.Query, epoch: epoch, plan: entry.Latest()}
-	if inForce, ok := entry.At(epoch); ok {
-		j.plan = inForce
+// runJob answers one epoch, and returns the recorded outbox entry if there is
+// anything to send.
+func (c *Client) runJob(ctx context.Context, alarm roles.Alarm, entry queryset.Entry, epoch query.Epoch) *outbox.Entry {
+	if handled, err := c.state.Handled(entry.Query.ID, epoch); handled && err == nil {
+		return nil
 	}
-	pauses, err := readPauses(c.env.Dir)
+	report := EpochReport{Start: entry.Query.Start(epoch)}
+	j, err := c.admit(entry, epoch)
+	// A client that has just started hears of a query from one proxy before the others.
+	lastStart := j.at(j.plan.Deadlines.SendUntil.Std()).Add(-j.gap())
+	for errors.Is(err, errUnconfirmed) && c.env.Clock.Now().Before(lastStart) &&
+		alarm.Wait(ctx, c.env.Clock.Now().Add(j.gap()/32)) == nil {
+		j, err = c.admit(entry, epoch)
+	}
+	var e *outbox.Entry
+	if err == nil {
+		e, err = c.answer(ctx, alarm, j, &report)
+	}
 	if err != nil {
-		return j, err
+		report.Skipped = err.Error()
 	}
-	j.pauses = len(pauses.Spans)
-	if j.policy, err = ReadPolicy(c.env.Dir); err != nil {
-		return j, err
+	if ctx.Err() == nil {
+		c.reporter.answered(c.env.Log, entry.Query, report)
 	}
-	if err := errors.Join(j.policy.permitsAnalyst(j.query.Analyst), j.policy.permitsPlan(j.query.Query, j.plan.Randomizer, j.plan.Deadlines)); err != nil {
-		return j, fmt.Errorf("refused by the policy: %w", err)
+	if err != nil || len(e.Slots) == 0 {
+		return nil
 	}
-	if c.config.Truths == nil {
-		if j.allowance, err = c.allowance(j); err != nil {
-			return j, err
-		}
-	}
-	history, certificate, start := c.env.Directory.History(), c.certificate.get(), j.query.Start(epoch)
-	manifest, known := history.At(start)
-	switch {
-	case history.Revoked(certificate.Client):
-		return j, errors.New("the fleet's owner has revoked this client")
-	case !known || start.Before(certificate.ValidFrom):
-		return j, errBeforeJoining
-	case !certificate.Covers(start):
-		return j, fmt.Errorf("the certificate expired on %s; the fleet's owner can renew it", certificate.Expires.Format(time.DateOnly))
-	}
-	j.shares, j.proxies = manifest.Shares, j.policy.trusted(manifest.Proxies, certificate.Cell)
-	if operators := fleet.Operators(j.proxies); operators < j.shares {
-		return j, fmt.Errorf("an answer needs proxies of %d operators, but the manifest and the policy's proxies leave %d", j.shares, operators)
-	}
-	if err := pauses.permit(start.Add(-j.query.Lookback.Std()), j.query.End(epoch)); err != nil {
-		return j, err
-	}
-	// Otherwise one proxy could replay a stopped query, and use up the day's ε.
-	if fleet.Operators(c.follower.Listing(j.query.ID)) < j.shares {
-		return j, errUnconfirmed
-	}
-	return j, nil
+	return e
 }
-
-// passes reports whether a reason not to answer is no refusal of the query.
-func passes(err error) bool {
-	return slices.Contains([]error{errBeforeJoining, errUnconfirmed, errPaused, errPausedRows}, err)
-}
-
-var (
-	errBeforeJoining = errors.New("the epoch began before this client was invited; it answers from the next")
-	errUnconfirmed   = errors.New("too few operators' proxies have confirmed that the query is running")
-)

@@ -8,36 +8,43 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"privapprox/protocol/fleet"
 	"privapprox/protocol/wire"
 	"privapprox/roles/internal/link"
 )
 
-// senders keeps one stream of shares open to each proxy, since opening one
+// senders keeps one stream open for each proxy and protocol, since opening one
 // costs more than a share does.
 type senders struct {
 	bytes atomic.Int64 // of the batches written
 
-	mu      sync.Mutex
-	byProxy map[peer.ID]*sender
+	mu   sync.Mutex
+	open map[destination]*sender
 }
 
-func (s *senders) to(proxy peer.ID) *sender {
+type destination struct {
+	proxy    peer.ID
+	protocol protocol.ID
+}
+
+func (s *senders) to(proxy peer.ID, id protocol.ID) *sender {
+	to := destination{proxy, id}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.byProxy == nil {
-		s.byProxy = make(map[peer.ID]*sender)
+	if s.open == nil {
+		s.open = make(map[destination]*sender)
 	}
-	if s.byProxy[proxy] == nil {
-		s.byProxy[proxy] = &sender{turn: make(chan struct{}, 1)}
+	if s.open[to] == nil {
+		s.open[to] = &sender{turn: make(chan struct{}, 1)}
 	}
-	return s.byProxy[proxy]
+	return s.open[to]
 }
 
 // close is called when nothing is being sent.
 func (s *senders) close() {
-	for _, sender := range s.byProxy {
+	for _, sender := range s.open {
 		sender.reset()
 	}
 }
@@ -48,9 +55,17 @@ type sender struct {
 	certificate *signedCertificate // the one that opened the stream
 }
 
+// A request is one frame of a delivery's shares, for one proxy.
+type request struct {
+	*delivery
+	proxy  fleet.Member
+	frame  []byte
+	shares int
+}
+
 // send makes one round trip. A kept stream may have died unnoticed, so a
 // failure on it is tried once more on a new one, which resent reports.
-func (s *sender) send(ctx context.Context, c *Client, proxy fleet.Member, batch *wire.Batch, pauses int, patience time.Duration) (ack wire.Ack, resent bool, err error) {
+func (s *sender) send(ctx context.Context, r request, patience time.Duration) (ack wire.Ack, resent bool, err error) {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	select {
@@ -59,24 +74,24 @@ func (s *sender) send(ctx context.Context, c *Client, proxy fleet.Member, batch 
 	case <-ctx.Done():
 		return ack, false, ctx.Err()
 	}
-	if s.certificate != c.certificate.get() {
+	if s.certificate != r.certificate.get() {
 		s.reset()
 	}
 	kept := s.stream != nil
-	if ack, err = s.exchange(ctx, c, proxy, batch, pauses); err != nil && kept && ctx.Err() == nil {
-		ack, err = s.exchange(ctx, c, proxy, batch, pauses)
+	if ack, err = s.exchange(ctx, r); err != nil && kept && ctx.Err() == nil {
+		ack, err = s.exchange(ctx, r)
 		resent = true
 	}
 	return ack, resent, err
 }
 
-func (s *sender) exchange(ctx context.Context, c *Client, proxy fleet.Member, batch *wire.Batch, pauses int) (ack wire.Ack, err error) {
+func (s *sender) exchange(ctx context.Context, r request) (ack wire.Ack, err error) {
 	opening := s.stream == nil
 	if opening {
-		if s.stream, err = link.Open(ctx, c.env.Host, proxy, wire.SharesProtocol); err != nil {
+		if s.stream, err = link.Open(ctx, r.env.Host, r.proxy, r.transport.protocol); err != nil {
 			return ack, err
 		}
-		s.certificate = c.certificate.get()
+		s.certificate = r.certificate.get()
 	}
 	stream := s.stream
 	stop := context.AfterFunc(ctx, func() { _ = stream.Reset() })
@@ -90,19 +105,19 @@ func (s *sender) exchange(ctx context.Context, c *Client, proxy fleet.Member, ba
 			return ack, err
 		}
 	}
-	frame := batch.AppendFrame(nil)
 	// Waiting for a turn and dialling take time, so this is the last thing before the write.
-	if err := c.unpausedSince(pauses); err != nil {
+	if err := r.unpausedSince(r.entry.Pauses); err != nil {
 		return ack, err
 	}
-	if _, err := stream.Write(frame); err != nil {
+	if _, err := stream.Write(r.frame); err != nil {
 		return ack, err
 	}
-	c.senders.bytes.Add(int64(len(frame)))
-	if frame, err = wire.ReadFrame(stream, wire.BatchLimit, frame); err != nil {
+	r.senders.bytes.Add(int64(len(r.frame)))
+	reply, err := wire.ReadFrame(stream, wire.BatchLimit, nil)
+	if err != nil {
 		return ack, err
 	}
-	return wire.ParseAck(frame, batch.Len())
+	return wire.ParseAck(reply, r.shares)
 }
 
 func (s *sender) reset() {

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"slices"
 	"strings"
 	"time"
 
@@ -8,6 +9,7 @@ import (
 	"github.com/mattn/go-sqlite3"
 
 	"privapprox/protocol/query"
+	"privapprox/protocol/scheme"
 	"privapprox/protocol/share"
 	"privapprox/roles"
 	"privapprox/roles/internal/disk"
@@ -52,7 +54,7 @@ type QueryStatus struct {
 }
 
 // EpsilonSpent returns the most that any one device has spent in the last day.
-func (c *Client) EpsilonSpent() float64 { return float64(c.state.MostSpent()) / 1e6 }
+func (c *Client) EpsilonSpent() float64 { return fromMicro(c.state.MostSpent(scheme.LocalEpsilon)) }
 
 // Status returns the client's state.
 func (c *Client) Status() Status {
@@ -78,21 +80,27 @@ func (c *Client) Status() Status {
 	needs := make(map[query.ID]int64) // bytes to record an epoch
 	shares := c.env.Directory.History().Latest().Shares
 	for _, entry := range c.queries.Entries() {
-		q, latest := entry.Query, entry.Latest()
+		q := entry.Query
+		latest := entry.Latest()
 		// SQLite writes each page twice: to its log, and then to the file.
 		needs[q.ID] = 2 * status.Devices * int64(shares*share.RecordSize(entry.ShareSize()))
-		line := QueryStatus{ID: q.ID, Name: q.Name, Analyst: q.Analyst, SQL: q.SQL, Revision: latest.Revision, Epsilon: latest.Randomizer.Epsilon()}
-		if _, err := c.admit(entry, q.EpochAt(c.env.Clock.Now())+1); err != nil && !passes(err) {
+		line := QueryStatus{
+			ID: q.ID, Name: q.Name, Analyst: q.Analyst, SQL: q.SQL,
+			Revision: latest.Revision, Epsilon: latest.Scheme.Cost().Amount,
+		}
+		if _, err := c.admit(entry, q.EpochAt(c.env.Clock.Now())+1); err != nil && !temporary(err) {
 			line.Refused = err.Error()
 		}
 		status.Queries = append(status.Queries, line)
 	}
 
-	c.journal.mu.Lock()
-	defer c.journal.mu.Unlock()
-	status.Answers, status.Delivered, status.TwinSeen = c.journal.answers, c.journal.delivers, c.journal.lastSignOfATwin
+	c.reporter.mu.Lock()
+	defer c.reporter.mu.Unlock()
+	status.Answers = c.reporter.answers
+	status.Delivered = c.reporter.delivers
+	status.TwinSeen = c.reporter.twinSeen
 	for i, line := range status.Queries {
-		if entry, ok := c.journal.last[line.ID]; ok {
+		if entry, ok := c.reporter.last[line.ID]; ok {
 			status.Queries[i].LastEpoch = &entry.EpochReport
 			if status.DiskProblem == "" && stillLacksRoom(c.env.Dir, entry.EpochReport, needs[line.ID]) {
 				status.DiskProblem = "the disk that holds " + c.env.Dir + " is too full for an epoch of " + line.Name + "; free some space"
@@ -106,4 +114,9 @@ func (c *Client) Status() Status {
 // one of so many bytes would again.
 func stillLacksRoom(dir string, last EpochReport, bytes int64) bool {
 	return strings.Contains(last.Skipped, sqlite3.ErrFull.Error()) && !disk.HasRoom(dir, bytes)
+}
+
+// temporary reports whether a reason not to answer ends without a change to the query or the policy.
+func temporary(err error) bool {
+	return slices.Contains([]error{errBeforeJoining, errUnconfirmed, errPaused, errPausedRows}, err)
 }

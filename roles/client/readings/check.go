@@ -3,13 +3,11 @@ package readings
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io/fs"
 	"slices"
 
 	"privapprox/protocol"
 	"privapprox/protocol/query"
-	"privapprox/protocol/tomlfile"
 	"privapprox/roles/client/internal/sandbox"
 )
 
@@ -63,20 +61,14 @@ func (s Source) explain(missing *sandbox.MissingError, db *database, scope Scope
 		if lists(columns, missing.Name) {
 			return protocol.Invalidf("the SQL does not compile: %w; check which table has it", missing)
 		}
-		return protocol.Invalidf("the SQL reads column %q, which the readings do not have%s", missing.Name, suggest(missing.Name, "columns", columns))
+		return protocol.Invalidf("the SQL reads column %q, which the readings do not have%s",
+			missing.Name, sandbox.Suggest(missing.Name, "columns", columns))
 	}
 	if table := db.table(missing.Name); table.Name != "" {
 		if why := s.whyHidden(table, scope); why != "" {
 			return protocol.Invalidf("the SQL reads table %q, which is not visible: %s", missing.Name, why)
 		}
 	}
-	return protocol.Invalidf("the SQL reads table %q, which the readings do not have%s", missing.Name, suggest(missing.Name, "tables", tables))
-}
-
-// suggest ends a message about a missing name.
-func suggest(name, kind string, existing []string) string {
-	if nearest := tomlfile.Nearest(name, existing); nearest != "" {
-		return fmt.Sprintf("; did you mean %q? The %s are: %s", nearest, kind, list(existing))
-	}
-	return fmt.Sprintf("; the %s are: %s", kind, list(existing))
+	return protocol.Invalidf("the SQL reads table %q, which the readings do not have%s",
+		missing.Name, sandbox.Suggest(missing.Name, "tables", tables))
 }

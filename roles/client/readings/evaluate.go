@@ -37,7 +37,9 @@ func (s Source) Evaluate(ctx context.Context, q *query.Query, epoch query.Epoch,
 	p := newProgress(len(devices))
 	// The worker can outlive this call, so it gets its own copies.
 	own := *q
-	devices, scope.Tables, scope.Columns = slices.Clone(devices), slices.Clone(scope.Tables), slices.Clone(scope.Columns)
+	devices = slices.Clone(devices)
+	scope.Tables = slices.Clone(scope.Tables)
+	scope.Columns = slices.Clone(scope.Columns)
 	detach(ctx, func() {
 		if err := s.evaluate(ctx, &own, epoch, scope, devices, p); err != nil && ctx.Err() == nil {
 			p.fail(err)
@@ -48,7 +50,8 @@ func (s Source) Evaluate(ctx context.Context, q *query.Query, epoch query.Epoch,
 
 func (s Source) evaluate(ctx context.Context, q *query.Query, epoch query.Epoch, scope Scope, devices []string, p *progress) error {
 	if !s.Gateway && len(devices) > 1 {
-		return fmt.Errorf("%s holds one device's readings, but %d devices are to answer from it; run the client as a gateway", s.Path, len(devices))
+		return fmt.Errorf("%s holds one device's readings, but %d devices are to answer from it; "+
+			"run the client as a gateway", s.Path, len(devices))
 	}
 	e, err := s.newEvaluator(ctx, q, epoch, scope)
 	if err != nil {

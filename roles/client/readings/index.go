@@ -51,7 +51,8 @@ func (s Source) MissingIndexes(ctx context.Context, scope Scope) (missing []Miss
 		index := MissingIndex{Table: table.Name}
 		const isTable = `SELECT 1 FROM sqlite_schema WHERE type = 'table' AND rootpage > 0 AND name = ? COLLATE NOCASE`
 		err = db.each(ctx, isTable, []driver.Value{stored}, func([]driver.Value) error {
-			index.Statement = fmt.Sprintf("CREATE INDEX %s ON %s (%s);", sandbox.Quote(stored+"_by_"+column), sandbox.Quote(stored), sandbox.Quote(column))
+			index.Statement = fmt.Sprintf("CREATE INDEX %s ON %s (%s);",
+				sandbox.Quote(stored+"_by_"+column), sandbox.Quote(stored), sandbox.Quote(column))
 			return nil
 		})
 		if err != nil {

@@ -58,7 +58,8 @@ func (s Source) inspect(ctx context.Context, q *query.Query, epoch query.Epoch, 
 	for i, table := range e.scanner.tables {
 		shown := InspectedTable{Name: table.Name, Columns: columnNames(table)}
 		if d.excess == nil {
-			values, width := d.tables[i].Values(), len(table.Columns)
+			values := d.tables[i].Values()
+			width := len(table.Columns)
 			for row := range d.tables[i].Count {
 				shown.Rows = append(shown.Rows, values[row*width:][:width:width])
 			}

@@ -75,7 +75,9 @@ func (db *database) applyMappings(ctx context.Context, mappings []Mapping) error
 	if err := CheckMappings(mappings); err != nil {
 		return err
 	}
-	db.tables = slices.DeleteFunc(db.tables, func(t sandbox.Table) bool { return sandbox.Fold(t.Name) != labelsTable || hasColumn(t, timeColumn) })
+	db.tables = slices.DeleteFunc(db.tables, func(t sandbox.Table) bool {
+		return sandbox.Fold(t.Name) != labelsTable || hasColumn(t, timeColumn)
+	})
 	db.mapped = make(map[string]mapped)
 	for i, m := range mappings {
 		table, err := db.applyMapping(ctx, m, fmt.Sprint("reading_time_", i))
@@ -100,13 +102,14 @@ func (db *database) applyMapping(ctx context.Context, m Mapping, timeFunction st
 	if err := rows.Close(); err != nil {
 		return table, err
 	}
-	timeName, deviceName := cmp.Or(m.Time, timeColumn), m.Device
+	timeName := cmp.Or(m.Time, timeColumn)
+	deviceName := m.Device
 	if deviceName == "" && lists(columns, deviceColumn) {
 		deviceName = deviceColumn
 	}
 	for _, name := range append([]string{timeName, deviceName}, m.Numbers...) {
 		if name != "" && !lists(columns, name) {
-			return table, fmt.Errorf("there is no column %q%s", name, suggest(name, "columns", columns))
+			return table, fmt.Errorf("there is no column %q%s", name, sandbox.Suggest(name, "columns", columns))
 		}
 	}
 	zone, badZone := time.LoadLocation(m.Timezone)
@@ -138,7 +141,8 @@ func (db *database) applyMapping(ctx context.Context, m Mapping, timeFunction st
 			add(name, sandbox.Quote(name))
 		}
 	}
-	db.mapped[table.Name] = mapped{format, "source." + sandbox.Quote(timeName), "SELECT " + strings.Join(selected, ", ") + " FROM " + source + " AS source"}
+	db.mapped[table.Name] = mapped{format, "source." + sandbox.Quote(timeName),
+		"SELECT " + strings.Join(selected, ", ") + " FROM " + source + " AS source"}
 	return table, nil
 }
 
@@ -164,7 +168,8 @@ func (db *database) checkTimes(ctx context.Context) error {
 			return fmt.Errorf("read table %q: %w", name, err)
 		}
 		if wrong {
-			return protocol.Invalidf("the times of table %q do not read as %s, so none of its rows is seen; set its time_format in config.toml", name, m.format.name)
+			return protocol.Invalidf("the times of table %q do not read as %s, so none of its rows is seen; "+
+				"set its time_format in config.toml", name, m.format.name)
 		}
 	}
 	return nil

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"privapprox/protocol/tomlfile"
+	"privapprox/roles/client/internal/timestamp"
 )
 
 // foreign returns another program's database, which that program keeps open.
@@ -130,7 +131,7 @@ func FuzzTimeFormat(f *testing.F) {
 	f.Add("iso", "2018-10-29 12:00")
 	f.Fuzz(func(t *testing.T, name, value string) {
 		if format, err := newTimeFormat(name, time.UTC); err == nil {
-			if text := format.normalize(value); text != "" && len(text) != len(TimeLayout) {
+			if text := format.normalize(value); text != "" && len(text) != len(timestamp.Stored) {
 				t.Errorf("got %q", text)
 			}
 		}

@@ -16,8 +16,9 @@ const (
 )
 
 var (
-	errDeviceTooLarge = fmt.Errorf("the device has more than %d rows or %d MB in this epoch; use a shorter epoch or lookback", maxDeviceRows, maxDeviceBytes>>20)
-	errRowTooLarge    = fmt.Errorf("a row of the device is longer than %d kB", sandbox.MaxRowBytes>>10)
+	errDeviceTooLarge = fmt.Errorf("the device has more than %d rows or %d MB in this epoch; "+
+		"use a shorter epoch or lookback", maxDeviceRows, maxDeviceBytes>>20)
+	errRowTooLarge = fmt.Errorf("a row of the device is longer than %d kB", sandbox.MaxRowBytes>>10)
 )
 
 // A tally is the size of one device's rows.
@@ -141,4 +142,35 @@ func (s scanner) selectRows(table sandbox.Table, devices []string) string {
 			sandbox.Quote(column.Name), sandbox.MaxRowBytes))
 	}
 	return "SELECT " + strings.Join(columns, ", ") + " FROM " + s.db.from(table.Name, s.from, s.to) + " WHERE " + where + " ORDER BY time"
+}
+
+// visible returns the tables and columns that the SQL may see.
+func (s Source) visible(db *database, scope Scope) []sandbox.Table {
+	var tables []sandbox.Table
+	for _, table := range db.tables {
+		if s.whyHidden(table, scope) != "" {
+			continue
+		}
+		shown := sandbox.Table{Name: table.Name}
+		for _, column := range table.Columns {
+			if scope.allowsColumn(table.Name, column.Name) {
+				shown.Columns = append(shown.Columns, column)
+			}
+		}
+		tables = append(tables, shown)
+	}
+	return tables
+}
+
+// whyHidden is empty for a visible table.
+func (s Source) whyHidden(table sandbox.Table, scope Scope) string {
+	switch {
+	case !scope.allowsTable(table.Name):
+		return "the policy does not allow it"
+	case !hasColumn(table, timeColumn):
+		return "it has no time column"
+	case s.Gateway && !hasColumn(table, deviceColumn):
+		return "it has no device column, which a gateway needs"
+	}
+	return ""
 }

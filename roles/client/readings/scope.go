@@ -44,11 +44,14 @@ func (s Scope) vet(sql string) error {
 	case !errors.As(err, &forbidden):
 		return invalidSQL(err)
 	case forbidden.IsTable:
-		return protocol.Invalidf("the SQL reads table %q, which the policy does not allow; it allows: %s", forbidden.Name, list(s.Tables))
+		return protocol.Invalidf("the SQL reads table %q, which the policy does not allow; it allows: %s",
+			forbidden.Name, sandbox.List(s.Tables))
 	case sandbox.Fold(forbidden.Name) == deviceColumn:
-		return protocol.Invalidf("the SQL reads column %q, which is never visible; leave it out, since the SQL sees one device's rows only", forbidden.Name)
+		return protocol.Invalidf("the SQL reads column %q, which is never visible; "+
+			"leave it out, since the SQL sees one device's rows only", forbidden.Name)
 	}
-	return protocol.Invalidf("the SQL reads column %q, which the policy does not allow; it allows: %s", forbidden.Name, list(s.Columns))
+	return protocol.Invalidf("the SQL reads column %q, which the policy does not allow; it allows: %s",
+		forbidden.Name, sandbox.List(s.Columns))
 }
 
 // invalidSQL marks an error from compiling the SQL as the analyst's to mend.
@@ -80,11 +83,4 @@ func lists(entries []string, names ...string) bool {
 	return slices.ContainsFunc(entries, func(entry string) bool {
 		return slices.ContainsFunc(names, func(name string) bool { return sandbox.Fold(entry) == sandbox.Fold(name) })
 	})
-}
-
-func list(names []string) string {
-	if len(names) == 0 {
-		return "(none)"
-	}
-	return strings.Join(names, ", ")
 }

@@ -1,5 +1,6 @@
 // Package readings keeps a device's private data, and turns it into the true
-// answer to a query by running the query's SQL in a sandbox.
+// answer to a query by running the query's SQL in a sandbox. It is meant for
+// programs outside.
 //
 // Nothing here is randomized yet: a Truth or an Inspection must not leave the
 // client, or reach a log.
@@ -16,11 +17,11 @@ import (
 	"time"
 
 	"privapprox/roles/client/internal/sandbox"
-	"privapprox/roles/client/internal/table"
+	"privapprox/roles/client/internal/timestamp"
 )
 
 // TimeLayout is the form of the time column: "2006-01-02T15:04:05.000Z", in UTC.
-const TimeLayout = table.TimeLayout
+const TimeLayout = timestamp.Stored
 
 const (
 	timeColumn   = "time"
@@ -42,37 +43,6 @@ type Source struct {
 	Gateway bool
 	// Tables, if there are any, describe a file in another program's form.
 	Tables []Mapping
-}
-
-// visible returns the tables and columns that the SQL may see.
-func (s Source) visible(db *database, scope Scope) []sandbox.Table {
-	var tables []sandbox.Table
-	for _, table := range db.tables {
-		if s.whyHidden(table, scope) != "" {
-			continue
-		}
-		shown := sandbox.Table{Name: table.Name}
-		for _, column := range table.Columns {
-			if scope.allowsColumn(table.Name, column.Name) {
-				shown.Columns = append(shown.Columns, column)
-			}
-		}
-		tables = append(tables, shown)
-	}
-	return tables
-}
-
-// whyHidden is empty for a visible table.
-func (s Source) whyHidden(table sandbox.Table, scope Scope) string {
-	switch {
-	case !scope.allowsTable(table.Name):
-		return "the policy does not allow it"
-	case !hasColumn(table, timeColumn):
-		return "it has no time column"
-	case s.Gateway && !hasColumn(table, deviceColumn):
-		return "it has no device column, which a gateway needs"
-	}
-	return ""
 }
 
 // Devices returns the sorted, distinct IDs of the devices that have a row at or

@@ -39,12 +39,14 @@ func newTimeFormat(name string, zone *time.Location) (*timeFormat, error) {
 		f.origin = unixOriginAsJulian
 	case f.name == "iso", f.perSecond != 0:
 	case pattern.MatchString(name) && strings.Contains(name, "%d") && strings.ContainsAny(name, "Yy") && strings.ContainsAny(name, "mb"):
-		if f.layout = directives.Replace(name); !strings.ContainsAny(name, "-/.") {
+		f.layout = directives.Replace(name)
+		if !strings.ContainsAny(name, "-/.") {
 			// Without separators, every part has a fixed width.
 			f.layout = directives.Replace(strings.NewReplacer("%m", "01", "%d", "02").Replace(name))
 		}
 	default:
-		return nil, fmt.Errorf(`time_format %q is unknown; use iso, unix, unix_ms, unix_us, unix_ns, julian, or a pattern such as "%%d.%%m.%%Y %%H:%%M:%%S"`, name)
+		return nil, fmt.Errorf(`time_format %q is unknown; `+
+			`use iso, unix, unix_ms, unix_us, unix_ns, julian, or a pattern such as "%%d.%%m.%%Y %%H:%%M:%%S"`, name)
 	}
 	return f, nil
 }
@@ -67,7 +69,7 @@ func (f *timeFormat) normalize(value any) string {
 	if at = at.UTC(); err != nil || at.Year() <= 1 || at.Year() > 9999 {
 		return ""
 	}
-	return at.Format(TimeLayout)
+	return at.Format(timestamp.Stored)
 }
 
 func (f *timeFormat) fromNumber(text string) (time.Time, error) {
@@ -99,5 +101,6 @@ func (f *timeFormat) roughly(column string, since, until time.Time) string {
 		return fmt.Sprintf("%[1]s BETWEEN %[2]v AND %[3]v OR %[1]s >= ''", column, low, high)
 	}
 	const widestOffset = 14 * time.Hour
-	return fmt.Sprintf("%s BETWEEN '%s' AND '%s~'", column, since.UTC().Add(-widestOffset).Format(time.DateOnly), until.UTC().Add(widestOffset).Format(time.DateOnly))
+	return fmt.Sprintf("%s BETWEEN '%s' AND '%s~'", column, since.UTC().Add(-widestOffset).Format(time.DateOnly),
+		until.UTC().Add(widestOffset).Format(time.DateOnly))
 }

@@ -85,10 +85,13 @@ func (c Config) Check() *Mistake {
 	source := func(key string, m Mapping, device bool, own *Mistake) *Mistake {
 		name := strings.ToLower(m.table())
 		if before, ok := hasDevice[name]; ok && before != device {
-			own = cmp.Or(own, mistake("table", "of two sources for table %q only one names a device; name it in both, or use two tables", m.table()))
+			own = cmp.Or(own, mistake("table", "of two sources for table %q only one names a device; "+
+				"name it in both, or use two tables", m.table()))
 		}
-		if hasDevice[name] = device; c.Gateway && !device {
-			own = cmp.Or(own, mistake("device_field", "a gateway must know each reading's device; set device_field or, for MQTT, device_level"))
+		hasDevice[name] = device
+		if c.Gateway && !device {
+			own = cmp.Or(own, mistake("device_field", "a gateway must know each reading's device; "+
+				"set device_field or, for MQTT, device_level"))
 		}
 		if own = cmp.Or(own, m.check()); own != nil {
 			own.Key = key + "." + own.Key
@@ -143,7 +146,8 @@ func (m MQTT) check(earlier []MQTT) *Mistake {
 	address, secure := m.address()
 	switch {
 	case address == "": // not quoted, since it may hold a password
-		return mistake("broker", `broker must be "mqtt://HOST:PORT" or, for TLS, "mqtts://HOST:PORT"; username and password are keys of their own`)
+		return mistake("broker", `broker must be "mqtt://HOST:PORT" or, for TLS, "mqtts://HOST:PORT"; `+
+			`username and password are keys of their own`)
 	case len(m.Topics) == 0:
 		return mistake("topics", `an MQTT source needs topics, such as ["meters/+/kwh"]`)
 	case m.DeviceLevel != 0 && m.DeviceField != "":
@@ -163,10 +167,13 @@ func (m MQTT) check(earlier []MQTT) *Mistake {
 	}
 	for i, topic := range m.Topics {
 		if !validFilter(topic) {
-			return mistake(fmt.Sprintf("topics[%d]", i), `topic %q is not usable; "+" and "#" each stand for a whole level, "#" comes last, and $share is not supported`, topic)
+			return mistake(fmt.Sprintf("topics[%d]", i),
+				`topic %q is not usable; "+" and "#" each stand for a whole level, "#" comes last, `+
+					`and $share is not supported`, topic)
 		}
 		for j, level := range []int{m.DeviceLevel, m.ValueLevel} {
-			if key := []string{"device_level", "value_level"}[j]; level < 0 || (level > len(levels(topic)) && !strings.HasSuffix(topic, "#")) {
+			key := []string{"device_level", "value_level"}[j]
+			if level < 0 || (level > len(levels(topic)) && !strings.HasSuffix(topic, "#")) {
 				return mistake(key, "%s is %d, but topic %q has levels 1 to %d; choose one of those", key, level, topic, len(levels(topic)))
 			}
 		}
@@ -179,8 +186,10 @@ func (m MQTT) check(earlier []MQTT) *Mistake {
 			return mistake("client_id", "two sources have this client_id, and the broker would keep only one; change it")
 		}
 		for _, topic := range m.Topics {
-			if strings.EqualFold(m.table(), other.table()) && slices.ContainsFunc(other.Topics, func(t string) bool { return overlap(t, topic) }) {
-				return mistake("topics", "topic %q overlaps an earlier source's for the same table, so readings would count twice; list both in one source", topic)
+			if strings.EqualFold(m.table(), other.table()) &&
+				slices.ContainsFunc(other.Topics, func(t string) bool { return overlap(t, topic) }) {
+				return mistake("topics", "topic %q overlaps an earlier source's for the same table, "+
+					"so readings would count twice; list both in one source", topic)
 			}
 		}
 	}

@@ -30,7 +30,8 @@ const (
 
 // precisions has the names of InfluxDB 1 and 2.
 var precisions = map[string]time.Duration{
-	"": 0, "n": 1, "ns": 1, "u": time.Microsecond, "us": time.Microsecond, "ms": time.Millisecond, "s": time.Second, "m": time.Minute, "h": time.Hour,
+	"": 0, "n": 1, "ns": 1, "u": time.Microsecond, "us": time.Microsecond, "ms": time.Millisecond, "s": time.Second,
+	"m": time.Minute, "h": time.Hour,
 }
 
 // endpoint is the HTTP source. It only takes readings, and shows none.
@@ -86,7 +87,8 @@ func (e *endpoint) route(w http.ResponseWriter, r *http.Request) (int, error) {
 	case len(r.Header.Values("Origin")) > 0:
 		return http.StatusForbidden, errors.New("requests from web pages are refused; send no Origin header")
 	case !e.knownHost(r.Host):
-		return http.StatusForbidden, errors.New("the Host header names another machine; use this one's address, or add the name to hosts in [client.http]")
+		return http.StatusForbidden, errors.New("the Host header names another machine; " +
+			"use this one's address, or add the name to hosts in [client.http]")
 	case path == "/ping":
 		return http.StatusNoContent, nil
 	case !e.authorized(r):
@@ -168,7 +170,8 @@ func readBody(w http.ResponseWriter, r *http.Request) (body []byte, code int, er
 	var network net.Error
 	switch {
 	case errors.As(err, new(*http.MaxBytesError)):
-		return nil, http.StatusRequestEntityTooLarge, fmt.Errorf("the request is larger than %d bytes, which is the limit; send smaller batches", maxRequest)
+		return nil, http.StatusRequestEntityTooLarge, fmt.Errorf("the request is larger than %d bytes, "+
+			"which is the limit; send smaller batches", maxRequest)
 	case errors.As(err, &network) && network.Timeout():
 		return nil, http.StatusRequestTimeout, fmt.Errorf("the request took longer than %s; send smaller batches", requestTimeout)
 	case err != nil:

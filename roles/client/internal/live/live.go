@@ -92,7 +92,8 @@ func (s *Sources) start(config Config) (err error) {
 	}
 	for _, source := range s.all {
 		if config.Gateway && len(source.mapper.Columns) == 0 {
-			s.env.Log.Warn("an analyst can learn which fields this gateway's devices have sent; list them as columns in config.toml", "source", source.mapper.table())
+			s.env.Log.Warn("an analyst can learn which fields this gateway's devices have sent; "+
+				"list them as columns in config.toml", "source", source.mapper.table())
 		}
 	}
 	s.group.Loop(s.env.Clock.Alarm(), func(context.Context) time.Time {
@@ -122,7 +123,8 @@ func (s *Sources) startMQTT(config MQTT, lastPaused func() (time.Time, error)) e
 	if err != nil {
 		return err
 	}
-	source.status.Name, source.status.Problem = config.Broker, "still connecting"
+	source.status.Name = config.Broker
+	source.status.Problem = "still connecting"
 	subscriber := &subscriber{source: source, config: config, receipts: s.receipts, lastPaused: lastPaused}
 	if err := subscriber.readCredentials(); err != nil {
 		return err

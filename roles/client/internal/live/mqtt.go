@@ -47,7 +47,8 @@ type inbox struct {
 func (s *subscriber) session() string { return s.status.Name + " " + s.config.ClientID }
 
 func (s *subscriber) readCredentials() (err error) {
-	c, dir := &s.config, s.env.Dir
+	c := &s.config
+	dir := s.env.Dir
 	if c.Password, err = secret(dir, "password_file", c.PasswordFile, c.Password); err != nil {
 		return err
 	}
@@ -139,7 +140,8 @@ func (s *subscriber) connection(stopping context.Context, discard bool) error {
 	keep := context.AfterFunc(ctx, func() { _ = conn.Close() })
 	connect := client.Connect().(*paho.ConnectToken)
 	connect.Wait()
-	if keep(); connect.Error() != nil {
+	keep()
+	if connect.Error() != nil {
 		return fmt.Errorf("the broker refused the connection: %w; check the username, password and certificates", connect.Error())
 	}
 	defer client.Disconnect(1000)
@@ -172,7 +174,8 @@ func (s *subscriber) dial(ctx context.Context, address string) (net.Conn, error)
 
 // subscribe also ends the subscriptions that the session has from an earlier config.
 func (s *subscriber) subscribe(ctx context.Context, client paho.Client) error {
-	filters, wanted := disjoint(s.config.Topics), map[string]byte{}
+	filters := disjoint(s.config.Topics)
+	wanted := map[string]byte{}
 	for _, filter := range filters {
 		wanted[filter] = 1 // at least once
 	}

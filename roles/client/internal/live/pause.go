@@ -68,7 +68,8 @@ func (s *subscriber) watchPauses(ctx context.Context, client paho.Client, in *in
 		if idle && received == in.received.Load() {
 			return errEmptied
 		}
-		if turns++; turns == busyTurns {
+		turns++
+		if turns == busyTurns {
 			if err := await(ctx, client.Unsubscribe(disjoint(s.config.Topics)...)); err != nil {
 				return err
 			}

@@ -15,7 +15,7 @@ import (
 	"unicode/utf8"
 
 	"privapprox/protocol"
-	"privapprox/roles/client/internal/record"
+	"privapprox/roles/client/internal/intake/record"
 	"privapprox/roles/client/internal/timestamp"
 )
 
@@ -82,7 +82,8 @@ func (m *mapper) rows(payload []byte, e envelope) ([]row, error) {
 	}
 	var next func() (*record.Record, error)
 	if bytes.HasPrefix(text, []byte("{")) || bytes.HasPrefix(text, []byte("[")) {
-		next, e.unit = record.NewJSON(bytes.NewReader(unwrapBatch(payload))).Next, 0
+		next = record.NewJSON(bytes.NewReader(unwrapBatch(payload))).Next
+		e.unit = 0
 	} else {
 		next = record.NewLineProtocol(bytes.NewReader(payload)).Next
 	}
@@ -95,14 +96,16 @@ func (m *mapper) rows(payload []byte, e envelope) ([]row, error) {
 			return nil, err
 		}
 		if values += 1 + len(r.Fields); values > maxValues {
-			return nil, &record.Error{Line: r.Line, Message: fmt.Sprintf("the payload has more than %d values, which is the limit; send smaller batches", maxValues)}
+			return nil, &record.Error{Line: r.Line, Message: fmt.Sprintf("the payload has more than %d values, "+
+				"which is the limit; send smaller batches", maxValues)}
 		}
 		unwrapMetric(r.Fields)
 		mapped, err := m.row(r.Fields, e)
 		if err != nil {
 			return nil, &record.Error{Line: r.Line, Message: err.Error()}
 		}
-		if mapped.line = r.Line; len(mapped.fields) > 0 {
+		mapped.line = r.Line
+		if len(mapped.fields) > 0 {
 			rows = append(rows, mapped)
 		}
 	}
@@ -134,7 +137,8 @@ func unwrapBatch(payload []byte) []byte {
 	if head == nil || !closed || !bytes.HasSuffix(bytes.TrimSpace(rest), []byte("]")) || !bytes.Contains(rest, []byte(`"fields"`)) {
 		return payload
 	}
-	return slices.Concat(bytes.Repeat([]byte("\n"), bytes.Count(head, []byte("\n"))), payload[len(head)-1:bytes.LastIndexByte(payload, '}')])
+	return slices.Concat(bytes.Repeat([]byte("\n"), bytes.Count(head, []byte("\n"))),
+		payload[len(head)-1:bytes.LastIndexByte(payload, '}')])
 }
 
 // unwrapMetric gives a Telegraf metric in JSON the names that it has in line protocol.
@@ -172,13 +176,15 @@ func (m *mapper) row(fields []record.Field, e envelope) (r row, err error) {
 			continue
 		}
 		if !validName(f.Name) {
-			return r, fmt.Errorf("a field's name is empty, holds a NUL or is over %d bytes; rename it, or list the others in columns", maxName)
+			return r, fmt.Errorf("a field's name is empty, holds a NUL or is over %d bytes; "+
+				"rename it, or list the others in columns", maxName)
 		}
 		key := strings.ToLower(f.Name)
 		if seen[key] {
 			return r, fmt.Errorf("two fields are named %q; rename one", f.Name)
 		}
-		seen[key], r.fields = true, append(r.fields, f)
+		seen[key] = true
+		r.fields = append(r.fields, f)
 	}
 	if len(r.fields) == 0 {
 		return r, nil

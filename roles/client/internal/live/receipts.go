@@ -83,15 +83,18 @@ func (r *receipts) note(session string, batch []*delivery) error {
 		digest := sha256.Sum256(append([]byte(d.Topic()+"\x00"), d.Payload()...))
 		if d.Duplicate() {
 			var first int64
-			err := tx.QueryRow(`SELECT arrived FROM receipts WHERE session = ? AND packet = ? AND digest = ?`, session, d.MessageID(), digest[:]).Scan(&first)
+			err := tx.QueryRow(`SELECT arrived FROM receipts WHERE session = ? AND packet = ? AND digest = ?`, session,
+				d.MessageID(), digest[:]).Scan(&first)
 			if err == nil {
-				d.arrived, d.again = time.UnixMilli(first), true
+				d.arrived = time.UnixMilli(first)
+				d.again = true
 			} else if !errors.Is(err, sql.ErrNoRows) {
 				return err
 			}
 		}
 		serial++
-		if _, err := tx.Exec(`REPLACE INTO receipts VALUES (?, ?, ?, ?, ?)`, session, serial, d.MessageID(), digest[:], d.arrived.UnixMilli()); err != nil {
+		if _, err := tx.Exec(`REPLACE INTO receipts VALUES (?, ?, ?, ?, ?)`, session, serial, d.MessageID(), digest[:],
+			d.arrived.UnixMilli()); err != nil {
 			return err
 		}
 	}

@@ -48,13 +48,19 @@ func (s *source) add(rows []row, again bool) error {
 	}
 	added, err := s.store.add(s.mapper, rows, again)
 	if added > 0 {
-		s.update(func(status *Status) { status.Readings, status.LastReading = status.Readings+added, s.env.Clock.Now() })
+		s.update(func(status *Status) {
+			status.Readings = status.Readings + added
+			status.LastReading = s.env.Clock.Now()
+		})
 	}
 	return err
 }
 
 func (s *source) refuse(err error) {
-	s.update(func(status *Status) { status.Refused, status.Refusal = status.Refused+1, err.Error() })
+	s.update(func(status *Status) {
+		status.Refused = status.Refused + 1
+		status.Refusal = err.Error()
+	})
 }
 
 func (s *source) setProblem(err error) {

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"privapprox/protocol"
-	"privapprox/roles/client/internal/record"
-	"privapprox/roles/client/internal/table"
+	"privapprox/roles/client/internal/intake/record"
+	"privapprox/roles/client/internal/intake/table"
 )
 
 // store is the client's own database, shared by its sources.
@@ -26,7 +26,8 @@ func openStore(path string) (*store, error) {
 		return nil, err
 	}
 	if !db.Owned() {
-		return nil, errors.Join(protocol.Invalidf("%s is another program's database, and live sources write only to one that privapprox made; "+
+		return nil, errors.Join(protocol.Invalidf("%s is another program's database, "+
+			"and live sources write only to one that privapprox made; "+
 			"in config.toml set database to a new file, or delete [[client.mqtt]] and [client.http]", path), db.Close())
 	}
 	return &store{db: db}, nil

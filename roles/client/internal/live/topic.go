@@ -61,7 +61,8 @@ func disjoint(filters []string) (result []string) {
 		for i := 0; i < len(result); i++ {
 			if overlap(filter, result[i]) {
 				filter = cover(filter, result[i])
-				result, i = slices.Delete(result, i, i+1), -1
+				result = slices.Delete(result, i, i+1)
+				i = -1
 			}
 		}
 		result = append(result, filter)

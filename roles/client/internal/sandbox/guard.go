@@ -26,7 +26,8 @@ var (
 	// ErrMemory means that the SQL used up its memory.
 	ErrMemory = fmt.Errorf("the SQL needs more than %d MB of memory", maxMemory>>20)
 
-	errNoGuard = errors.New("SQLite's memory cannot be limited in this build, so no SQL is run; build privapprox with the SQLite that its driver bundles")
+	errNoGuard = errors.New("SQLite's memory cannot be limited in this build, so no SQL is run; " +
+		"build privapprox with the SQLite that its driver bundles")
 )
 
 // guarded runs work while SQLite, on this thread alone, may use an allowance and

@@ -109,7 +109,8 @@ func Fetch(ctx context.Context, stmt *sqlite3.SQLiteStmt, visit func(owner, row 
 		for rest := buffer[:used]; len(rest) > 0; {
 			length := int32(binary.NativeEndian.Uint32(rest))
 			end := 4 + max(length, -length)
-			if owner, row := cut(rest[4:end]); rest[4] == C.SQLITE_TEXT {
+			owner, row := cut(rest[4:end])
+			if rest[4] == C.SQLITE_TEXT {
 				if err := visit(owner, row, length > 0); err != nil {
 					return err
 				}

@@ -116,7 +116,8 @@ func (b *Box) run(maxRows, length int) error {
 			err = charge(callSteps)
 		}
 	}
-	if closeErr := rows.Close(); err == nil || errors.Is(err, io.EOF) {
+	closeErr := rows.Close()
+	if err == nil || errors.Is(err, io.EOF) {
 		return closeErr
 	}
 	return err

@@ -48,7 +48,8 @@ type watchedText struct {
 }
 
 func (w *watchedText) ReadRune() (r rune, size int, err error) {
-	if w.read++; w.read%runesPerLook == 0 && charge(0) != nil {
+	w.read++
+	if w.read%runesPerLook == 0 && charge(0) != nil {
 		w.text.Reset("")
 		return 0, 0, io.EOF
 	}
@@ -106,7 +107,8 @@ func (c *patternCache) compile(pattern string) error {
 		next.re, err = regexp.Compile(pattern)
 	}
 	if err == nil {
-		c.last, c.paid = next, true
+		c.last = next
+		c.paid = true
 	}
 	return err
 }

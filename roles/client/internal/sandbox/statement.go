@@ -143,7 +143,8 @@ func nextToken(sql string) (token, name string, err error) {
 			if sql[i] != c {
 				continue
 			}
-			if i++; i == len(sql) || sql[i] != c {
+			i++
+			if i == len(sql) || sql[i] != c {
 				return sql[:i], strings.ReplaceAll(sql[1:i-1], sql[:1]+sql[:1], sql[:1]), nil
 			}
 		}

@@ -1,6 +1,11 @@
 package sandbox
 
-import "strings"
+import (
+	"fmt"
+	"strings"
+
+	"privapprox/protocol/tomlfile"
+)
 
 // A Table is a table as the SQL sees it.
 type Table struct {
@@ -54,4 +59,20 @@ func affinity(declared string) string {
 		return "REAL"
 	}
 	return "NUMERIC"
+}
+
+// Suggest ends a message about a missing name.
+func Suggest(name, kind string, existing []string) string {
+	if nearest := tomlfile.Nearest(name, existing); nearest != "" {
+		return fmt.Sprintf("; did you mean %q? The %s are: %s", nearest, kind, List(existing))
+	}
+	return fmt.Sprintf("; the %s are: %s", kind, List(existing))
+}
+
+// List joins names for a message.
+func List(names []string) string {
+	if len(names) == 0 {
+		return "(none)"
+	}
+	return strings.Join(names, ", ")
 }

@@ -145,6 +145,9 @@ func (s statement) dependsOnSchema(err error) bool {
 	if !errors.As(err, &fromSQLite) || strings.HasSuffix(err.Error(), "syntax error") {
 		return false
 	}
-	aboutWidth := []string{"term out of range", "does not match any column", "number of result columns", "values for", "sub-select returns", "row value misused"}
-	return ambiguous(err) || s.wildcard && slices.ContainsFunc(aboutWidth, func(part string) bool { return strings.Contains(err.Error(), part) })
+	aboutWidth := []string{"term out of range", "does not match any column", "number of result columns", "values for",
+		"sub-select returns", "row value misused"}
+	return ambiguous(err) || s.wildcard && slices.ContainsFunc(aboutWidth, func(part string) bool {
+		return strings.Contains(err.Error(), part)
+	})
 }

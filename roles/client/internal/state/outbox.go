@@ -6,7 +6,7 @@ import (
 	"errors"
 
 	"privapprox/protocol/query"
-	"privapprox/roles/client/internal/parcel"
+	"privapprox/roles/client/internal/outbox"
 	"privapprox/roles/internal/sqlitefile"
 )
 
@@ -22,27 +22,28 @@ func (s *State) Handled(id query.ID, epoch query.Epoch) (handled bool, err error
 }
 
 // Record stores an epoch's charge, shares and routes in one transaction, and
-// succeeds at most once for an epoch. Nothing may be sent before it has. A
-// parcel with no answers still uses up the epoch, so that a restart is not a
+// succeeds at most once for an epoch. Nothing may be sent before it has. An
+// entry with no answers still uses up the epoch, so that a restart is not a
 // second chance to be sampled.
-func (s *State) Record(q *query.Signed, charge *Charge, p *parcel.Parcel) error {
-	label, err := json.Marshal(p.Label)
+func (s *State) Record(q *query.Signed, charge *Charge, e *outbox.Entry) error {
+	label, err := json.Marshal(e.Label)
 	if err != nil {
 		return err
 	}
-	id, epoch := q.ID[:], p.Header.Epoch
+	id := q.ID[:]
+	epoch := e.Header.Epoch
 	return sqlitefile.Transact(s.db, func(tx *sql.Tx) error {
 		if err := markHandled(tx, id, epoch); err != nil {
 			return err
 		}
-		if _, err := tx.Exec(`UPDATE client SET running = ?`, s.running()); err != nil || len(p.Slots) == 0 {
+		if _, err := tx.Exec(`UPDATE client SET running = ?`, s.running()); err != nil || len(e.Slots) == 0 {
 			return err
 		}
-		if _, err := tx.Exec(`INSERT INTO charges VALUES (?, ?, ?, ?, ?, ?, ?, ?, 'epsilon')`, id, q.Name, q.Analyst.String(),
-			q.Start(epoch).UnixMilli(), charge.MicroEpsilon, charge.at, len(p.Slots), charge.slots); err != nil {
+		if _, err := tx.Exec(`INSERT INTO charges VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)`, id, q.Name, q.Analyst.String(),
+			q.Start(epoch).UnixMilli(), charge.amount, charge.at, len(e.Slots), charge.slots, charge.unit); err != nil {
 			return err
 		}
-		_, err := tx.Exec(`INSERT INTO outbox VALUES (?, ?, ?, ?, ?, ?)`, id, epoch, string(label), packSlots(p.Slots), p.Answers, p.Routes)
+		_, err := tx.Exec(`INSERT INTO outbox VALUES (?, ?, ?, ?, ?, ?)`, id, epoch, string(label), packSlots(e.Slots), e.Answers, e.Routes)
 		return err
 	})
 }
@@ -62,35 +63,35 @@ func markHandled(tx *sql.Tx, id []byte, epoch query.Epoch) error {
 }
 
 // SaveRoutes stores the routes that a failover added.
-func (s *State) SaveRoutes(p *parcel.Parcel) error {
-	_, err := s.db.Exec(`UPDATE outbox SET routes = ? WHERE query = ? AND epoch = ?`, p.Routes, p.Header.Query[:], p.Header.Epoch)
+func (s *State) SaveRoutes(e *outbox.Entry) error {
+	_, err := s.db.Exec(`UPDATE outbox SET routes = ? WHERE query = ? AND epoch = ?`, e.Routes, e.Header.Query[:], e.Header.Epoch)
 	return err
 }
 
-// Discard deletes a parcel that is delivered, or never will be. Its charge stays.
-func (s *State) Discard(p *parcel.Parcel) error {
-	_, err := s.db.Exec(`DELETE FROM outbox WHERE query = ? AND epoch = ?`, p.Header.Query[:], p.Header.Epoch)
+// Discard deletes an entry that is delivered, or never will be. Its charge stays.
+func (s *State) Discard(e *outbox.Entry) error {
+	_, err := s.db.Exec(`DELETE FROM outbox WHERE query = ? AND epoch = ?`, e.Header.Query[:], e.Header.Epoch)
 	return errors.Join(err, s.Scrub())
 }
 
 // Scrub leaves no copy on disk of discarded shares, which XOR to their answers.
 func (s *State) Scrub() error { return sqlitefile.Scrub(s.db) }
 
-// Parcels returns what was recorded and not discarded.
-func (s *State) Parcels() ([]*parcel.Parcel, error) {
-	var parcels []*parcel.Parcel
+// Outbox returns what was recorded and not discarded.
+func (s *State) Outbox() ([]*outbox.Entry, error) {
+	var entries []*outbox.Entry
 	err := sqlitefile.Each(s.db, func(row *sql.Rows) error {
-		p := new(parcel.Parcel)
+		e := new(outbox.Entry)
 		var label, slots []byte
-		if err := row.Scan(&label, &slots, &p.Answers, &p.Routes); err != nil {
+		if err := row.Scan(&label, &slots, &e.Answers, &e.Routes); err != nil {
 			return err
 		}
-		p.Slots = unpackSlots(slots)
-		if err := json.Unmarshal(label, &p.Label); err != nil || !p.Whole() {
+		e.Slots = unpackSlots(slots)
+		if err := json.Unmarshal(label, &e.Label); err != nil || !e.Whole() {
 			return unreadable(errors.New("the outbox is damaged"))
 		}
-		parcels = append(parcels, p)
+		entries = append(entries, e)
 		return nil
 	}, `SELECT label, slots, answers, routes FROM outbox`)
-	return parcels, err
+	return entries, err
 }

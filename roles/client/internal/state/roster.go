@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"slices"
 
+	"privapprox/protocol/scheme"
 	"privapprox/roles/internal/sqlitefile"
 )
 
@@ -44,7 +45,7 @@ func (s *State) Enrol(devices []string, limit uint32) (turnedAway int, err error
 		return len(devices), nil
 	}
 	used := func(slot uint32) bool { return len(roster) > 0 && int64(slot) <= roster[len(roster)-1].Slot }
-	var totals []int64
+	totals := make(map[scheme.Unit][]int64)
 	err = sqlitefile.Transact(s.db, func(tx *sql.Tx) (err error) {
 		// A slot's aged charges must reach its holder's total before it changes hands.
 		if slices.ContainsFunc(free, used) {
@@ -54,12 +55,15 @@ func (s *State) Enrol(devices []string, limit uint32) (turnedAway int, err error
 		}
 		if len(roster) == 0 {
 			// Slot 0 keeps what it spent before its device had an ID.
-			_, err = tx.Exec(`UPDATE totals SET device = ? WHERE device = ''`, devices[0])
+			if _, err := tx.Exec(`UPDATE totals SET device = ? WHERE device = ''`, devices[0]); err != nil {
+				return err
+			}
 		} else {
-			totals, err = storedTotals(tx, devices[:len(free)])
-		}
-		if err != nil {
-			return err
+			for _, unit := range s.units() {
+				if totals[unit], err = storedTotals(tx, unit, devices[:len(free)]); err != nil {
+					return err
+				}
+			}
 		}
 		vacate, err := tx.Prepare(`UPDATE roster SET slot = NULL WHERE slot = ? AND removed`)
 		if err != nil {
@@ -86,8 +90,10 @@ func (s *State) Enrol(devices []string, limit uint32) (turnedAway int, err error
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for i, total := range totals {
-		s.total.set(free[i], total)
+	for unit := range totals {
+		for i, total := range totals[unit] {
+			s.ledgers[unit].total.set(free[i], total)
+		}
 	}
 	return len(devices) - len(free), nil
 }
@@ -96,7 +102,6 @@ func (s *State) Enrol(devices []string, limit uint32) (turnedAway int, err error
 func (s *State) freeSlots(roster []Device, limit uint32, n int) []uint32 {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.age(s.running())
 	var unused uint32
 	var vacant []uint32
 	for _, device := range roster {
@@ -104,7 +109,7 @@ func (s *State) freeSlots(roster []Device, limit uint32, n int) []uint32 {
 			continue
 		}
 		unused = uint32(device.Slot) + 1
-		if device.Removed && s.spent.of(uint32(device.Slot)) == 0 {
+		if device.Removed && !s.spentToday(uint32(device.Slot)) {
 			vacant = append(vacant, uint32(device.Slot))
 		}
 	}
@@ -113,6 +118,16 @@ func (s *State) freeSlots(roster []Device, limit uint32, n int) []uint32 {
 		free = append(free, unused)
 	}
 	return append(free, vacant[:min(len(vacant), n-len(free))]...)
+}
+
+// spentToday reports whether a charge in any unit still counts against a slot. The caller holds mu.
+func (s *State) spentToday(slot uint32) bool {
+	for unit := range s.ledgers {
+		if s.ledger(unit, s.running()).spent.of(slot) != 0 {
+			return true
+		}
+	}
+	return false
 }
 
 // OutsideEdits returns a number that changes whenever another process writes to the file.

@@ -23,9 +23,9 @@ func TestDiscardedSharesLeaveNoCopyOnDisk(t *testing.T) {
 		}
 		return false
 	}
-	// A gateway's parcel overflows a page.
+	// A gateway's entry overflows a page.
 	for _, devices := range []int{1, 5000} {
-		p := newParcel(query.Epoch(devices), unpackSlots(bytes.Repeat([]byte{1}, devices)))
+		p := newEntry(query.Epoch(devices), unpackSlots(bytes.Repeat([]byte{1}, devices)))
 		charge, _ := c.reserve(p.Slots, 1, 10)
 		check(t, c.Record(hourly, charge, p))
 		shares := p.Answers[:16]

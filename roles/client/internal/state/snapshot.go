@@ -11,11 +11,12 @@ import (
 	"time"
 
 	"privapprox/protocol"
+	"privapprox/protocol/scheme"
 	"privapprox/roles/internal/sqlitefile"
 )
 
-// Snapshot is the roster and the ledger as last stored. A running client has
-// run a little longer since, so charges can only look younger than they are.
+// Snapshot is the roster and the ledger of local ε as last stored. A running client
+// has run a little longer since, so charges can only look younger than they are.
 type Snapshot struct {
 	Roster []Device
 	// Charges are those that still count, oldest first.
@@ -95,7 +96,7 @@ func (s *Snapshot) read(db *sql.DB) (err error) {
 		s.Charges = append(s.Charges, c)
 		return err
 	}, `SELECT query, micro_epsilon, charges.running + ?1 - client.running, slots FROM charges, client
-		WHERE charges.running > client.running - ?1 ORDER BY charges.running`, Day)
+		WHERE unit = ?2 AND charges.running > client.running - ?1 ORDER BY charges.running`, Day, scheme.LocalEpsilon)
 	if err != nil {
 		return err
 	}
@@ -107,7 +108,7 @@ func (s *Snapshot) read(db *sql.DB) (err error) {
 		s.Queries = append(s.Queries, q)
 		return err
 	}, `SELECT query, name, analyst, count(*), sum(answers), min(epoch_start), max(epoch_start) FROM charges
-		GROUP BY query ORDER BY max(running)`)
+		WHERE unit = ? GROUP BY query ORDER BY max(running)`, scheme.LocalEpsilon)
 }
 
 // readTotals reads a file of version 1 as its upgrade would leave it.
@@ -115,11 +116,12 @@ func (s *Snapshot) readTotals(db *sql.DB, version int) (err error) {
 	forgot := "forgot"
 	if version == 1 {
 		forgot = version1Forgot
-		if _, err := db.Exec(`CREATE TEMP VIEW totals AS ` + totalsOfVersion1); err != nil {
+		const charges = `CREATE TEMP VIEW charges AS SELECT *, 'epsilon' AS unit FROM main.charges;`
+		if _, err := db.Exec(charges + `CREATE TEMP VIEW totals AS ` + totalsOfVersion1); err != nil {
 			return err
 		}
 	}
-	if s.Totals, err = readTotals(db, s.Roster); err != nil {
+	if s.Totals, err = readTotals(db, scheme.LocalEpsilon, s.Roster); err != nil {
 		return err
 	}
 	return db.QueryRow(`SELECT ` + forgot + ` FROM client`).Scan(&s.Forgot)

@@ -1,5 +1,5 @@
 // Package state is a client's own database: its roster of devices, its ledger
-// of spent ε and its outbox. They share one file so that a charge and the
+// in each unit, and its outbox. They share one file so that a charge and the
 // shares that it pays for are committed together.
 package state
 
@@ -12,6 +12,7 @@ import (
 	"sync"
 	"time"
 
+	"privapprox/protocol/scheme"
 	"privapprox/roles/internal/sqlitefile"
 )
 
@@ -54,9 +55,7 @@ type State struct {
 	running func() time.Duration
 
 	mu      sync.Mutex
-	spent   amounts   // in the last day
-	total   amounts   // ever, by the device that holds the slot
-	charges []*Charge // those counted in spent, oldest first
+	ledgers map[scheme.Unit]*ledger
 }
 
 // Create makes a new client's database.
@@ -76,7 +75,7 @@ func Open(dir string, elapsed func() time.Duration) (*State, error) {
 		return nil, unreadable(err)
 	}
 	db.SetMaxOpenConns(1)
-	s := &State{db: db}
+	s := &State{db: db, ledgers: make(map[scheme.Unit]*ledger)}
 	if err := s.load(elapsed); err != nil {
 		return nil, errors.Join(unreadable(fmt.Errorf("%s: %w", filepath.Join(dir, fileName), err)), db.Close())
 	}

@@ -19,8 +19,9 @@ import (
 	"privapprox/protocol"
 	"privapprox/protocol/fleet"
 	"privapprox/protocol/query"
+	"privapprox/protocol/scheme"
 	"privapprox/protocol/share"
-	"privapprox/roles/client/internal/parcel"
+	"privapprox/roles/client/internal/outbox"
 )
 
 var hourly = &query.Signed{ID: query.ID{1}, Query: &query.Query{Name: "n", Every: protocol.Duration(time.Hour)}}
@@ -61,23 +62,23 @@ func (c *client) crash() {
 	c.start()
 }
 
-func newParcel(epoch query.Epoch, slots []uint32) *parcel.Parcel {
-	return &parcel.Parcel{
-		Label: parcel.Label{Header: share.Header{Query: hourly.ID, Epoch: epoch}, Shares: 2, ShareSize: 1},
+func newEntry(epoch query.Epoch, slots []uint32) *outbox.Entry {
+	return &outbox.Entry{
+		Label: outbox.Label{Header: share.Header{Query: hourly.ID, Epoch: epoch}, Shares: 2, ShareSize: 1},
 		Slots: slots, Answers: bytes.Repeat([]byte{7}, len(slots)*(share.IDSize+2)), Routes: []byte{},
 	}
 }
 
 // reserve charges under a daily cap alone.
 func (c *client) reserve(slots []uint32, cost, day int64) (*Charge, []uint32) {
-	r := c.Reserve(slots, cost, Caps{Day: day, Total: math.MaxInt64}, 0)
+	r := c.Reserve(slots, scheme.LocalEpsilon, cost, Caps{Day: day, Total: math.MaxInt64}, 0)
 	return r.Charge, r.Slots
 }
 
 // answer charges under a cap of 10, and returns the slots that could pay.
 func (c *client) answer(epoch query.Epoch, cost int64, slots ...uint32) []uint32 {
 	charge, paid := c.reserve(slots, cost, 10)
-	check(c.t, c.Record(hourly, charge, newParcel(epoch, paid)))
+	check(c.t, c.Record(hourly, charge, newEntry(epoch, paid)))
 	return paid
 }
 
@@ -130,11 +131,11 @@ func TestChargesAgeOnlyBySavedRunningTime(t *testing.T) {
 	c.elapsed += Day - 1
 	check(t, c.Save())
 	c.elapsed += time.Hour
-	if c.crash(); c.MostSpent() != 10 {
-		t.Errorf("%d spent just short of a day", c.MostSpent())
+	if c.crash(); c.MostSpent(scheme.LocalEpsilon) != 10 {
+		t.Errorf("%d spent just short of a day", c.MostSpent(scheme.LocalEpsilon))
 	}
-	if c.elapsed++; c.MostSpent() != 0 {
-		t.Errorf("%d spent after a day", c.MostSpent())
+	if c.elapsed++; c.MostSpent(scheme.LocalEpsilon) != 0 {
+		t.Errorf("%d spent after a day", c.MostSpent(scheme.LocalEpsilon))
 	}
 }
 
@@ -147,7 +148,7 @@ func TestAHeldChargeTakesTheRoomOfOneAboutToAgeOut(t *testing.T) {
 		for epoch := range time.Duration(480) {
 			c.elapsed = start + epoch*time.Hour + time.Duration(random.Int64N(int64(time.Second)))
 			for range 2 {
-				r := c.Reserve([]uint32{0}, 1, Caps{Day: 48, Total: math.MaxInt64}, held)
+				r := c.Reserve([]uint32{0}, scheme.LocalEpsilon, 1, Caps{Day: 48, Total: math.MaxInt64}, held)
 				if ahead := r.Charge.at - c.running(); ahead < 0 || ahead > held {
 					t.Fatalf("a charge held for %s is dated %s ahead", held, ahead)
 				}
@@ -174,7 +175,7 @@ func TestAReservationCountsUntilReleased(t *testing.T) {
 		t.Error("two queries spent the same ε")
 	}
 	c.Release(charge)
-	if c.Release(charge); c.MostSpent() != 0 || len(c.answer(1, 10, 3)) != 1 || len(c.answer(2, 1, 3)) != 0 {
+	if c.Release(charge); c.MostSpent(scheme.LocalEpsilon) != 0 || len(c.answer(1, 10, 3)) != 1 || len(c.answer(2, 1, 3)) != 0 {
 		t.Error("releasing did not give back exactly the charge")
 	}
 }
@@ -191,12 +192,12 @@ func TestAnEpochIsRecordedOnce(t *testing.T) {
 			t.Errorf("Handled(%d) = %t, %v", epoch, got, err)
 		}
 		charge, paid := c.reserve([]uint32{0}, 1, 100)
-		if err := c.Record(hourly, charge, newParcel(epoch, paid)); errors.Is(err, ErrHandled) != want {
+		if err := c.Record(hourly, charge, newEntry(epoch, paid)); errors.Is(err, ErrHandled) != want {
 			t.Errorf("recording epoch %d: %v", epoch, err)
 		}
 	}
-	if c.crash(); c.MostSpent() != 5 {
-		t.Errorf("%d stored for 5 new epochs", c.MostSpent())
+	if c.crash(); c.MostSpent(scheme.LocalEpsilon) != 5 {
+		t.Errorf("%d stored for 5 new epochs", c.MostSpent(scheme.LocalEpsilon))
 	}
 	if other, _ := c.Handled(query.ID{2}, 5); other {
 		t.Error("one query used up another's epoch")
@@ -204,25 +205,25 @@ func TestAnEpochIsRecordedOnce(t *testing.T) {
 }
 
 func TestTheOutboxKeepsBytesAndRoutes(t *testing.T) {
-	c, p := newClient(t), newParcel(1, []uint32{2, 70})
+	c, p := newClient(t), newEntry(1, []uint32{2, 70})
 	p.Proxies, p.Routes = proxies(t), []byte{1, 2, 0, 0, 2, 1}
 	charge, _ := c.reserve(p.Slots, 3, 10)
 	check(t, c.Record(hourly, charge, p))
 	p.Routes[2] = 1
 	check(t, c.SaveRoutes(p))
 	c.crash()
-	if got, err := c.Parcels(); err != nil || len(got) != 1 || !reflect.DeepEqual(got[0], p) {
+	if got, err := c.Outbox(); err != nil || len(got) != 1 || !reflect.DeepEqual(got[0], p) {
 		t.Fatalf("got %+v, %v", got, err)
 	}
 	p.Routes[2] = 3
 	check(t, c.SaveRoutes(p))
-	if _, err := c.Parcels(); err == nil {
+	if _, err := c.Outbox(); err == nil {
 		t.Error("read a route to a third share of two")
 	}
 	check(t, c.Discard(p))
 	c.crash()
-	if got, err := c.Parcels(); err != nil || len(got) != 0 || c.MostSpent() != 3 {
-		t.Errorf("after discarding: %d parcels, %d spent, %v", len(got), c.MostSpent(), err)
+	if got, err := c.Outbox(); err != nil || len(got) != 0 || c.MostSpent(scheme.LocalEpsilon) != 3 {
+		t.Errorf("after discarding: %d entries, %d spent, %v", len(got), c.MostSpent(scheme.LocalEpsilon), err)
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"privapprox/protocol/scheme"
 	"privapprox/roles/internal/sqlitefile"
 )
 
@@ -44,10 +45,10 @@ const totalsOfVersion1 = `
 var version1Forgot = fmt.Sprintf(`running > %d AND
 	(SELECT total(last - first + 1) FROM handled) > (SELECT count(*) FROM charges)`, 30*24*time.Hour)
 
-// fold adds the charges that have aged out by now to the totals, and empties their bitmaps.
-func fold(tx *sql.Tx, now time.Duration) error {
-	const aged = `running <= ? AND slots != x''`
-	bySlot, err := sumCharges(tx, aged, now-Day)
+// fold adds a unit's charges that have aged out by now to the totals, and empties their bitmaps.
+func fold(tx *sql.Tx, unit scheme.Unit, now time.Duration) error {
+	const aged = `unit = ? AND running <= ? AND slots != x''`
+	bySlot, err := sumCharges(tx, aged, unit, now-Day)
 	if err != nil || len(bySlot) == 0 {
 		return err
 	}
@@ -57,9 +58,9 @@ func fold(tx *sql.Tx, now time.Duration) error {
 	}
 	_, err = tx.Exec(`
 		INSERT INTO totals
-		SELECT 'epsilon', coalesce(device, ''), value, 0 FROM json_each(?) LEFT JOIN roster ON slot = key WHERE value > 0
+		SELECT ?, coalesce(device, ''), value, 0 FROM json_each(?) LEFT JOIN roster ON slot = key WHERE value > 0
 		ON CONFLICT DO UPDATE SET micro = micro + excluded.micro;
-		UPDATE charges SET slots = x'' WHERE `+aged, string(list), now-Day)
+		UPDATE charges SET slots = x'' WHERE `+aged, unit, string(list), unit, now-Day)
 	return err
 }
 
@@ -68,7 +69,7 @@ type querier interface {
 	Query(statement string, args ...any) (*sql.Rows, error)
 }
 
-// sumCharges returns the micro-ε of the charges that meet a condition, by slot.
+// sumCharges returns the sum of the charges that meet a condition, by slot.
 func sumCharges(db querier, condition string, args ...any) (amounts, error) {
 	rows, err := db.Query(`SELECT micro_epsilon, slots FROM charges WHERE `+condition, args...)
 	if err != nil {
@@ -78,7 +79,7 @@ func sumCharges(db querier, condition string, args ...any) (amounts, error) {
 	var sums amounts
 	for rows.Next() {
 		var charge Charge
-		if err := rows.Scan(&charge.MicroEpsilon, &charge.slots); err != nil {
+		if err := rows.Scan(&charge.amount, &charge.slots); err != nil {
 			return nil, err
 		}
 		sums.add(&charge, +1)
@@ -86,7 +87,7 @@ func sumCharges(db querier, condition string, args ...any) (amounts, error) {
 	return sums, rows.Err()
 }
 
-// Total is all that a device has spent, in micro-ε.
+// Total is all that a device has spent of one unit.
 type Total struct {
 	Micro int64
 	// Assumed is the part of it that may have been other devices'.
@@ -94,7 +95,7 @@ type Total struct {
 }
 
 // readTotals returns the total of every device that has one, by ID.
-func readTotals(db *sql.DB, roster []Device) (map[string]Total, error) {
+func readTotals(db *sql.DB, unit scheme.Unit, roster []Device) (map[string]Total, error) {
 	totals := make(map[string]Total, len(roster))
 	err := sqlitefile.Each(db, func(row *sql.Rows) error {
 		var device string
@@ -102,11 +103,11 @@ func readTotals(db *sql.DB, roster []Device) (map[string]Total, error) {
 		err := row.Scan(&device, &total.Micro, &total.Assumed)
 		totals[device] = total
 		return err
-	}, `SELECT device, micro, assumed FROM totals WHERE unit = 'epsilon'`)
+	}, `SELECT device, micro, assumed FROM totals WHERE unit = ?`, unit)
 	if err != nil {
 		return nil, err
 	}
-	unfolded, err := sumCharges(db, `slots != x''`)
+	unfolded, err := sumCharges(db, `unit = ? AND slots != x''`, unit)
 	for _, device := range slotted(roster) {
 		total := totals[device.ID]
 		total.Micro += unfolded.of(uint32(device.Slot))
@@ -129,22 +130,36 @@ func (s *State) loadTotals() error {
 	if err != nil {
 		return err
 	}
-	totals, err := readTotals(s.db, roster)
-	for _, device := range slotted(roster) {
-		s.total.set(uint32(device.Slot), totals[device.ID].Micro)
+	err = sqlitefile.Each(s.db, func(row *sql.Rows) error {
+		var unit scheme.Unit
+		err := row.Scan(&unit)
+		s.ledger(unit, s.running())
+		return err
+	}, `SELECT unit FROM charges UNION SELECT unit FROM totals`)
+	if err != nil {
+		return err
 	}
-	return err
+	for unit, l := range s.ledgers {
+		totals, err := readTotals(s.db, unit, roster)
+		if err != nil {
+			return err
+		}
+		for _, device := range slotted(roster) {
+			l.total.set(uint32(device.Slot), totals[device.ID].Micro)
+		}
+	}
+	return nil
 }
 
-// storedTotals returns the totals of devices that hold no slot, in their order.
-func storedTotals(tx *sql.Tx, devices []string) ([]int64, error) {
-	stored, err := tx.Prepare(`SELECT coalesce(max(micro), 0) FROM totals WHERE unit = 'epsilon' AND device = ?`)
+// storedTotals returns a unit's totals of devices that hold no slot, in their order.
+func storedTotals(tx *sql.Tx, unit scheme.Unit, devices []string) ([]int64, error) {
+	stored, err := tx.Prepare(`SELECT coalesce(max(micro), 0) FROM totals WHERE unit = ? AND device = ?`)
 	if err != nil {
 		return nil, err
 	}
 	totals := make([]int64, len(devices))
 	for i, device := range devices {
-		if err := stored.QueryRow(device).Scan(&totals[i]); err != nil {
+		if err := stored.QueryRow(unit, device).Scan(&totals[i]); err != nil {
 			return nil, err
 		}
 	}

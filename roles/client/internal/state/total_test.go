@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"privapprox/protocol/query"
+	"privapprox/protocol/scheme"
 	"privapprox/roles/internal/sqlitefile"
 )
 
@@ -54,12 +55,12 @@ func TestTheTotalCapHoldsForEachDeviceWhateverItsSlot(t *testing.T) {
 			}
 		}
 		caps := Caps{Day: math.MaxInt64, Total: limit}
-		c.Release(c.Reserve(asked, cost, caps, 0).Charge)
-		r := c.Reserve(asked, cost, caps, 0)
+		c.Release(c.Reserve(asked, scheme.LocalEpsilon, cost, caps, 0).Charge)
+		r := c.Reserve(asked, scheme.LocalEpsilon, cost, caps, 0)
 		if !slices.Equal(r.Slots, want) || r.OverTotal != len(asked)-len(want) {
 			t.Fatalf("epoch %d: got %+v, want slots %v", epoch, r, want)
 		}
-		check(t, c.Record(hourly, r.Charge, newParcel(epoch, r.Slots)))
+		check(t, c.Record(hourly, r.Charge, newEntry(epoch, r.Slots)))
 		refusals += r.OverTotal
 		switch random.IntN(8) {
 		case 0:
@@ -85,7 +86,7 @@ func TestALoneDeviceKeepsItsTotalWhenItGetsAnID(t *testing.T) {
 	check(t, err)
 	c.hasTotals(map[string]Total{"a": {Micro: 7}}, false)
 	for range 2 {
-		if r := c.Reserve([]uint32{0}, 1, Caps{Day: 10, Total: 7}, 0); r.OverTotal != 1 {
+		if r := c.Reserve([]uint32{0}, scheme.LocalEpsilon, 1, Caps{Day: 10, Total: 7}, 0); r.OverTotal != 1 {
 			t.Errorf("got %+v", r)
 		}
 		c.crash()
@@ -126,8 +127,8 @@ func TestVersion1IsUpgradedWithWhatItRemembers(t *testing.T) {
 
 			c.start()
 			defer c.Close()
-			if r := c.Reserve([]uint32{0}, 1, Caps{Day: 10, Total: 7}, 0); r.OverTotal != 1 || c.MostSpent() != 4 {
-				t.Errorf("got %+v, with %d spent in the last day", r, c.MostSpent())
+			if r := c.Reserve([]uint32{0}, scheme.LocalEpsilon, 1, Caps{Day: 10, Total: 7}, 0); r.OverTotal != 1 || c.MostSpent(scheme.LocalEpsilon) != 4 {
+				t.Errorf("got %+v, with %d spent in the last day", r, c.MostSpent(scheme.LocalEpsilon))
 			}
 			c.elapsed += 40 * Day
 			check(t, c.Save())
@@ -155,5 +156,34 @@ func BenchmarkSave(b *testing.B) {
 				check(b, c.Save())
 			}
 		})
+	}
+}
+
+func TestEachUnitHasItsOwnLedger(t *testing.T) {
+	const other scheme.Unit = "other"
+	c := newClient(t)
+	caps := Caps{Day: 10, Total: 15}
+	r := c.Reserve([]uint32{0}, other, 9, caps, 0)
+	check(t, c.Record(hourly, r.Charge, newEntry(1, r.Slots)))
+	if len(c.answer(2, 4, 0)) != 1 {
+		t.Error("a charge in another unit used up the cap on ε")
+	}
+	c.crash()
+	if epsilon, spent := c.MostSpent(scheme.LocalEpsilon), c.MostSpent(other); epsilon != 4 || spent != 9 {
+		t.Errorf("after a restart, %d of ε and %d of the other unit are spent; want 4 and 9", epsilon, spent)
+	}
+	snapshot, err := Read(c.dir)
+	check(t, err)
+	if snapshot.Spent()[0] != 4 || snapshot.Totals[""].Micro != 4 {
+		t.Errorf("the snapshot of ε is %+v, want 4 spent", snapshot)
+	}
+	c.elapsed += Day
+	check(t, c.Save())
+	c.crash()
+	if c.Reserve([]uint32{0}, other, 7, caps, 0).OverTotal != 1 {
+		t.Error("the other unit's total was forgotten")
+	}
+	if len(c.Reserve([]uint32{0}, scheme.LocalEpsilon, 10, caps, 0).Slots) != 1 {
+		t.Error("the other unit's total counts as ε")
 	}
 }

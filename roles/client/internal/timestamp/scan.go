@@ -42,7 +42,8 @@ func unix(text string) (Stamp, bool) {
 	if len(whole) < 9 || len(whole) > 19 || whole[0] == '0' || strings.Trim(whole+fraction, "0123456789") != "" {
 		return Stamp{}, false
 	}
-	point, digits := 9+len(whole)%3, whole+fraction+"000000000"
+	point := 9 + len(whole)%3
+	digits := whole + fraction + "000000000"
 	seconds, _ := strconv.ParseInt(digits[:point], 10, 64)
 	nanos, _ := strconv.ParseInt(digits[point:point+9], 10, 64)
 	y, m, d := time.Unix(seconds, 0).UTC().Date()
@@ -115,10 +116,12 @@ func (c *cursor) date() (s Stamp, ok bool) {
 			c.spaces()
 		}
 		s.date[i], widths[i] = c.number(8)
-		if n := s.date[0]; widths[0] == 8 {
+		n := s.date[0]
+		if widths[0] == 8 {
 			// 20181029, unless the digits go on as those of a Unix time do.
 			more := len(c.rest) - len(strings.TrimLeft(c.rest, "0123456789"))
-			return Stamp{date: [3]int{n / 10000, n / 100 % 100, n % 100}, orders: YMD, plain: true}, n >= 19e6 && n < 21e6 && (more == 0 || more == 4 || more == 6)
+			return Stamp{date: [3]int{n / 10000, n / 100 % 100, n % 100}, orders: YMD, plain: true}, n >= 19e6 && n < 21e6 &&
+				(more == 0 || more == 4 || more == 6)
 		}
 		if widths[i] == 0 {
 			if s.date[i] = c.month(); s.date[i] == 0 || named >= 0 || i == 2 {
@@ -173,7 +176,8 @@ func (c *cursor) clock(s *Stamp) bool {
 		if hour > 12 {
 			return false
 		}
-		if hour %= 12; pm {
+		hour %= 12
+		if pm {
 			hour += 12
 		}
 		c.spaces()

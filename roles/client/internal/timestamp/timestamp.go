@@ -10,6 +10,9 @@ import (
 	_ "time/tzdata" // small devices and Windows have no zone files
 )
 
+// Stored is the layout of the time column, in UTC. Such texts sort in time order.
+const Stored = "2006-01-02T15:04:05.000Z"
+
 // Parse reads an ISO 8601 time, or Unix seconds to nanoseconds, from a number
 // or text. A time without an offset is in zone, or in UTC if that is nil; in
 // the hour that repeats it is the earlier one. The result is in UTC.
@@ -125,7 +128,8 @@ func (s Stamp) In(order Order, zone *time.Location) (early, late time.Time, err 
 	case fitsLate:
 		return late, late, nil
 	}
-	return time.Time{}, time.Time{}, fmt.Errorf("does not exist in %s, whose clocks skipped it; if the device ignores summer time, give its fixed offset as the zone, such as +01:00", zone)
+	return time.Time{}, time.Time{}, fmt.Errorf("does not exist in %s, whose clocks skipped it; "+
+		"if the device ignores summer time, give its fixed offset as the zone, such as +01:00", zone)
 }
 
 // Zone returns the zone of an IANA name or of a fixed offset such as +01:00.

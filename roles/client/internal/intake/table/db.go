@@ -17,11 +17,9 @@ import (
 
 	"privapprox/protocol"
 	"privapprox/roles/client/internal/sandbox"
+	"privapprox/roles/client/internal/timestamp"
 	"privapprox/roles/internal/sqlitefile"
 )
-
-// TimeLayout is the form of the time column, in UTC. Such texts sort in time order.
-const TimeLayout = "2006-01-02T15:04:05.000Z"
 
 // A file that this package made is marked, so that no other is ever deleted from.
 const (
@@ -72,11 +70,12 @@ func Open(ctx context.Context, path string) (*DB, error) {
 // claim marks an empty file as ours. Another program's file keeps its settings.
 func (db *DB) claim() error {
 	var application, version, objects int64
-	err := db.each(`SELECT *, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version`, 3, func(row []driver.Value) {
-		application, _ = row[0].(int64)
-		version, _ = row[1].(int64)
-		objects, _ = row[2].(int64)
-	})
+	err := db.each(`SELECT *, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version`, 3,
+		func(row []driver.Value) {
+			application, _ = row[0].(int64)
+			version, _ = row[1].(int64)
+			objects, _ = row[2].(int64)
+		})
 	switch {
 	case err != nil:
 		return err
@@ -85,7 +84,8 @@ func (db *DB) claim() error {
 		return protocol.CheckVersion("the database", int(version), formatVersion)
 	case application == 0 && version == 0 && objects == 0:
 		db.owned = true
-		return db.exec(fmt.Sprintf(`BEGIN IMMEDIATE; PRAGMA application_id = %d; PRAGMA user_version = %d; COMMIT`, applicationID, formatVersion))
+		return db.exec(fmt.Sprintf(`BEGIN IMMEDIATE; PRAGMA application_id = %d; PRAGMA user_version = %d; COMMIT`,
+			applicationID, formatVersion))
 	}
 	return nil
 }
@@ -102,7 +102,7 @@ func (db *DB) DeleteBefore(table string, before time.Time) (int64, error) {
 	if columns, err := db.columns(table); err != nil || len(columns) == 0 {
 		return 0, err
 	}
-	deleted, err := db.change(`DELETE FROM `+sandbox.Quote(table)+` WHERE time < ?`, before.UTC().Format(TimeLayout))
+	deleted, err := db.change(`DELETE FROM `+sandbox.Quote(table)+` WHERE time < ?`, before.UTC().Format(timestamp.Stored))
 	if err != nil {
 		return 0, err
 	}

@@ -1,4 +1,4 @@
-package readings
+package importer
 
 import (
 	"context"
@@ -10,22 +10,18 @@ import (
 	"time"
 
 	"privapprox/protocol"
-	"privapprox/roles/client/internal/table"
+	"privapprox/roles/client/internal/intake/table"
 )
 
-// A Reading is one row of measurements.
+// Reading is readings.Reading.
 type Reading struct {
-	Time time.Time
-	// Device is needed on a gateway alone.
-	Device string
-	// Numbers and Texts hold the values by column.
+	Time    time.Time
+	Device  string
 	Numbers map[string]float64
 	Texts   map[string]string
 }
 
-// Append adds a reading to the table "readings" of the SQLite file at dbPath,
-// beside a running client or without one. It makes the file, the table and any
-// column that is new.
+// Append is readings.Append.
 func Append(ctx context.Context, dbPath string, r Reading) (err error) {
 	if r.Time.IsZero() {
 		return protocol.Invalidf("the reading has no time; set its Time")

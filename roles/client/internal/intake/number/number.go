@@ -87,7 +87,8 @@ func fits(text string, mark byte, group string) bool {
 	}
 	if rest != "" && rest[0] == mark {
 		fraction := digits(rest[1:])
-		n, rest = n+fraction, rest[1+fraction:]
+		n = n + fraction
+		rest = rest[1+fraction:]
 	}
 	if rest != "" && rest[0]|0x20 == 'e' {
 		exponent, _ := unsigned(rest[1:])
@@ -100,7 +101,8 @@ func fits(text string, mark byte, group string) bool {
 // the text itself if it is out of range.
 func Parse(text string, mark Marks) driver.Value {
 	var buffer [32]byte
-	plain, whole := buffer[:0], true
+	plain := buffer[:0]
+	whole := true
 	rest, negative := unsigned(text)
 	if negative {
 		plain = append(plain, '-')
@@ -110,9 +112,11 @@ func Parse(text string, mark Marks) driver.Value {
 		case r >= '0' && r <= '9':
 			plain = append(plain, byte(r))
 		case r == '.' && mark == Point || r == ',' && mark == Comma:
-			plain, whole = append(plain, '.'), false
+			plain = append(plain, '.')
+			whole = false
 		case r == 'e' || r == 'E':
-			plain, whole = append(plain, 'e'), false
+			plain = append(plain, 'e')
+			whole = false
 		case r == '-' || r == '−':
 			plain = append(plain, '-')
 		}

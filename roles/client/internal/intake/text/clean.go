@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/text/encoding/charmap"
 
-	"privapprox/roles/client/internal/record"
+	"privapprox/roles/client/internal/intake/record"
 )
 
 // ErrRestart says that the input is not UTF-8 after all, so what was read so far is void.
@@ -44,7 +44,8 @@ func (c *cleaner) Read(p []byte) (int, error) {
 
 func (c *cleaner) fill() error {
 	chunk, end := c.in.Peek(inMemory)
-	out, i := c.buffer[:0], 0
+	out := c.buffer[:0]
+	i := 0
 	// A character may straddle the chunk's end.
 	for i < len(chunk) && (end != nil || i <= len(chunk)-utf8.UTFMax) {
 		start := i
@@ -55,7 +56,8 @@ func (c *cleaner) fill() error {
 			if c.afterCR && chunk[start] == '\n' {
 				start++
 			}
-			out, c.afterCR = append(out, chunk[start:i]...), false
+			out = append(out, chunk[start:i]...)
+			c.afterCR = false
 			continue
 		}
 		r, size := utf8.DecodeRune(chunk[i:])
@@ -81,7 +83,8 @@ func (c *cleaner) fill() error {
 		if fault != "" {
 			return &record.Error{Line: c.line + int64(bytes.Count(out, []byte{'\n'})), Message: fault}
 		}
-		out, c.afterCR = utf8.AppendRune(out, r), chunk[i] == '\r'
+		out = utf8.AppendRune(out, r)
+		c.afterCR = chunk[i] == '\r'
 		i += size
 	}
 	c.line += int64(bytes.Count(out, []byte{'\n'}))

@@ -1,4 +1,4 @@
-package readings
+package importer
 
 import (
 	"bytes"
@@ -11,10 +11,10 @@ import (
 	"strings"
 
 	"privapprox/protocol"
-	"privapprox/roles/client/internal/delimited"
-	"privapprox/roles/client/internal/record"
+	"privapprox/roles/client/internal/intake/delimited"
+	"privapprox/roles/client/internal/intake/record"
+	"privapprox/roles/client/internal/intake/text"
 	"privapprox/roles/client/internal/sandbox"
-	"privapprox/roles/client/internal/text"
 	"privapprox/roles/client/internal/timestamp"
 )
 
@@ -24,7 +24,7 @@ const progressRows = 1 << 16
 type importer struct {
 	importSettings
 	source *text.Source
-	report ImportReport
+	report Report
 
 	layout  *delimited.Layout // nil unless the input is CSV
 	columns []*importColumn   // the input's
@@ -98,7 +98,8 @@ func (m *importer) detectFormat() error {
 	} else if err != nil {
 		return err
 	}
-	m.report.Format, m.report.Separator = "csv", string(rune(m.layout.Separator))
+	m.report.Format = "csv"
+	m.report.Separator = string(rune(m.layout.Separator))
 	for i, name := range m.layout.Names {
 		if len(name) > record.MaxName {
 			message := fmt.Sprintf("the name of column %d is longer than %d bytes, which is the limit; shorten it", i+1, record.MaxName)
@@ -191,7 +192,8 @@ func (m *importer) identify(row *importRow) (fault string) {
 type rowReader func(*importRow) (fault string, err error)
 
 func (m *importer) csvRows(in io.Reader) rowReader {
-	reader, names := delimited.NewReader(in, m.layout.Separator), m.layout.Names
+	reader := delimited.NewReader(in, m.layout.Separator)
+	names := m.layout.Names
 	needed := len(names)
 	for needed > 0 && names[needed-1] == "" {
 		needed--
@@ -207,7 +209,8 @@ func (m *importer) csvRows(in io.Reader) rowReader {
 				m.passedOver++
 			}
 		}
-		row.line, row.cells = reader.Line, row.cells[:0]
+		row.line = reader.Line
+		row.cells = row.cells[:0]
 		for len(cells) > len(names) && cells[len(cells)-1] == "" {
 			cells = cells[:len(cells)-1]
 		}
@@ -215,14 +218,16 @@ func (m *importer) csvRows(in io.Reader) rowReader {
 			row.cells = append(row.cells, importCell{text: cell})
 		}
 		if err == nil && (len(cells) < needed || len(cells) > len(names)) {
-			return fmt.Sprintf("the header has %[2]d cells, but this row has %[1]d; give one for each column, and quote any that holds %[3]q", len(cells), len(names), m.report.Separator), nil
+			return fmt.Sprintf("the header has %[2]d cells, but this row has %[1]d; "+
+				"give one for each column, and quote any that holds %[3]q", len(cells), len(names), m.report.Separator), nil
 		}
 		return "", err
 	}
 }
 
 func (m *importer) recordRows(in io.Reader) rowReader {
-	next, lineProtocol := record.NewJSON(in).Next, m.report.Format != "json"
+	next := record.NewJSON(in).Next
+	lineProtocol := m.report.Format != "json"
 	if lineProtocol {
 		next = record.NewLineProtocol(in).Next
 	}
@@ -232,12 +237,14 @@ func (m *importer) recordRows(in io.Reader) rowReader {
 		if err != nil {
 			// A reader that cannot go on repeats its error.
 			if fault := new(record.Error); errors.As(err, &fault) && lineProtocol && r != nil && *fault != previous {
-				row.line, previous = fault.Line, *fault
+				row.line = fault.Line
+				previous = *fault
 				return fault.Message, nil
 			}
 			return "", err
 		}
-		row.line, row.cells = r.Line, row.cells[:0]
+		row.line = r.Line
+		row.cells = row.cells[:0]
 		first := m.fields == nil
 		if first {
 			m.fields = map[string]int{}
@@ -245,11 +252,14 @@ func (m *importer) recordRows(in io.Reader) rowReader {
 		for _, field := range r.Fields {
 			i, known := m.fields[field.Name]
 			if !known {
-				if i = slices.IndexFunc(m.columns, func(c *importColumn) bool { return sandbox.Fold(c.given) == sandbox.Fold(field.Name) }); i < 0 || first {
+				same := func(c *importColumn) bool { return sandbox.Fold(c.given) == sandbox.Fold(field.Name) }
+				if i = slices.IndexFunc(m.columns, same); i < 0 || first {
 					i = m.addColumn(field.Name)
 				}
-				if m.fields[field.Name] = i; len(m.fields) > record.MaxFields {
-					return "", &record.Error{Line: r.Line, Message: fmt.Sprintf("there are more than %d columns, which is the limit", record.MaxFields)}
+				m.fields[field.Name] = i
+				if len(m.fields) > record.MaxFields {
+					return "", &record.Error{Line: r.Line,
+						Message: fmt.Sprintf("there are more than %d columns, which is the limit", record.MaxFields)}
 				}
 			}
 			for len(row.cells) <= i {

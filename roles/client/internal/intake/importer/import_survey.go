@@ -1,4 +1,4 @@
-package readings
+package importer
 
 import (
 	"cmp"
@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"privapprox/protocol"
-	"privapprox/roles/client/internal/number"
-	"privapprox/roles/client/internal/record"
+	"privapprox/roles/client/internal/intake/number"
+	"privapprox/roles/client/internal/intake/record"
 	"privapprox/roles/client/internal/timestamp"
 )
 
@@ -26,8 +26,9 @@ func (m *importer) survey(ctx context.Context) error {
 				m.columns[i].observe(cell, row.line)
 			}
 		}
-		if m.checked++; m.checked%progressRows == 0 {
-			m.Progress(ImportProgress{Checked: m.checked})
+		m.checked++
+		if m.checked%progressRows == 0 {
+			m.Progress(Progress{Checked: m.checked})
 		}
 		if m.NoTime {
 			return nil
@@ -41,7 +42,9 @@ func (m *importer) survey(ctx context.Context) error {
 		return protocol.Invalidf("it has no readings")
 	}
 	report := &m.report
-	report.Table, report.Encoding, report.Gzip = cmp.Or(m.Table, "readings"), m.source.Encoding, m.source.Gzip
+	report.Table = cmp.Or(m.Table, "readings")
+	report.Encoding = m.source.Encoding
+	report.Gzip = m.source.Gzip
 	if m.source.Assumed {
 		m.notef("The text is not UTF-8, so windows-1252 is assumed. If letters look wrong, give --encoding.")
 	}
@@ -71,13 +74,18 @@ func (d *dateSurvey) observe(row *importRow, s *importSettings) error {
 	if row.when == d.when {
 		return nil
 	}
-	d.when, d.local = row.when, d.local || !row.stamp.Zoned()
-	if left := d.orders & row.stamp.Orders(); row.stamp.NeedsOrder() {
+	d.when = row.when
+	d.local = d.local || !row.stamp.Zoned()
+	left := d.orders & row.stamp.Orders()
+	if row.stamp.NeedsOrder() {
 		if left == 0 && s.order == 0 {
-			return &record.Error{Line: row.line, Message: fmt.Sprintf("%.40q has another date order than %.40q on line %d; correct one, or give --date-order", row.when, d.example, d.line)}
+			return &record.Error{Line: row.line, Message: fmt.Sprintf(
+				"%.40q has another date order than %.40q on line %d; correct one, or give --date-order", row.when, d.example, d.line)}
 		}
 		if left != 0 && (left != d.orders || d.line == 0) {
-			d.orders, d.example, d.line = left, row.when, row.line
+			d.orders = left
+			d.example = row.when
+			d.line = row.line
 		}
 	}
 	for order := timestamp.DMY; order <= timestamp.YMD && !d.repeats && s.zone != time.UTC; order <<= 1 {
@@ -105,11 +113,13 @@ func (m *importer) settleOrder(d dateSurvey) error {
 			flags = append(flags, "--date-order "+order.String())
 		}
 	}
-	if m.order = d.orders; len(flags) > 1 {
+	m.order = d.orders
+	if len(flags) > 1 {
 		m.order &= m.headerOrder()
 	}
 	if m.report.DateOrder = m.order.String(); m.report.DateOrder == "" {
-		return &record.Error{Line: d.line, Message: fmt.Sprintf("the date in %.40q can be read in more than one way, and no row settles it; give %s", d.example, strings.Join(flags, " or "))}
+		return &record.Error{Line: d.line, Message: fmt.Sprintf("the date in %.40q can be read in more than one way, "+
+			"and no row settles it; give %s", d.example, strings.Join(flags, " or "))}
 	}
 	return nil
 }
@@ -121,7 +131,8 @@ func (m *importer) headerOrder() timestamp.Order {
 	}
 	for _, header := range m.layout.Headers {
 		pattern := strings.NewReplacer(".", "/", "-", "/").Replace(strings.ToLower(header[m.times[0]]))
-		for spelled, order := range map[string]timestamp.Order{"dd/mm/yy": timestamp.DMY, "mm/dd/yy": timestamp.MDY, "yy/mm/dd": timestamp.YMD} {
+		for spelled, order := range map[string]timestamp.Order{"dd/mm/yy": timestamp.DMY, "mm/dd/yy": timestamp.MDY,
+			"yy/mm/dd": timestamp.YMD} {
 			if strings.Contains(pattern, spelled) {
 				return order
 			}
@@ -150,7 +161,8 @@ func (m *importer) settleMarks() error {
 		// Those who write 1.234 for a thousand separate their columns with semicolons.
 		usual := !strings.Contains(c.unclear, ",") && m.report.Separator != ";" && c.shown == 0
 		if c.unclear != "" && !usual && !c.isIdentifier() {
-			return &record.Error{Line: c.unclearLine, Message: fmt.Sprintf("%.40q in column %q may be a fraction or thousands, and the other numbers do not settle it; give --decimal point or --decimal comma", c.unclear, c.name)}
+			return &record.Error{Line: c.unclearLine, Message: fmt.Sprintf("%.40q in column %q may be a fraction or thousands, "+
+				"and the other numbers do not settle it; give --decimal point or --decimal comma", c.unclear, c.name)}
 		}
 		c.mark = number.Point
 	}

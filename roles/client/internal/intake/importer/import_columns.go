@@ -1,4 +1,4 @@
-package readings
+package importer
 
 import (
 	"cmp"
@@ -9,10 +9,15 @@ import (
 	"strconv"
 	"strings"
 
-	"privapprox/roles/client/internal/delimited"
-	"privapprox/roles/client/internal/number"
-	"privapprox/roles/client/internal/record"
+	"privapprox/roles/client/internal/intake/delimited"
+	"privapprox/roles/client/internal/intake/number"
+	"privapprox/roles/client/internal/intake/record"
 	"privapprox/roles/client/internal/sandbox"
+)
+
+const (
+	timeColumn   = "time"
+	deviceColumn = "device"
 )
 
 // timeNames are what a time column is usually called, the likeliest first.
@@ -52,14 +57,16 @@ func (c *importColumn) observe(cell importCell, line int64) {
 	form := number.Examine(cell.text)
 	switch {
 	case form.Marks == 0:
-		if c.texts++; c.textLine == 0 {
+		c.texts++
+		if c.textLine == 0 {
 			c.firstText, c.textLine = cell.text, line
 		}
 		return
 	case form.Digits:
 		c.identifier = c.identifier || form.Identifier
 	case form.Marks != number.Point|number.Comma:
-		c.shown, c.fractions = c.shown|form.Marks, true
+		c.shown = c.shown | form.Marks
+		c.fractions = true
 	case c.unclear == "":
 		c.unclear, c.unclearLine = cell.text, line
 	}
@@ -123,7 +130,8 @@ func (m *importer) chooseColumns(line int64, sample []string) error {
 		for _, c := range m.columns[:min(len(m.columns), 40)] {
 			names = append(names, fmt.Sprintf("%.40s", c.given))
 		}
-		return &record.Error{Line: line, Message: fmt.Sprintf("there is no %s column %q%s. Name it with --%[1]s-column", role, name, suggest(name, "columns", names))}
+		return &record.Error{Line: line, Message: fmt.Sprintf("there is no %s column %q%s. Name it with --%[1]s-column",
+			role, name, sandbox.Suggest(name, "columns", names))}
 	}
 	if m.device = m.find(cmp.Or(m.DeviceColumn, deviceColumn)); m.device < 0 && m.DeviceColumn != "" {
 		return missing("device", m.DeviceColumn)
@@ -132,7 +140,8 @@ func (m *importer) chooseColumns(line int64, sample []string) error {
 		return nil
 	}
 	for _, name := range m.TimeColumns {
-		if m.times = append(m.times, m.find(name)); m.find(name) < 0 {
+		m.times = append(m.times, m.find(name))
+		if m.find(name) < 0 {
 			return missing("time", name)
 		}
 	}
@@ -172,7 +181,10 @@ func (m *importer) chooseColumns(line int64, sample []string) error {
 // nameColumns gives each column a name of its own in the table.
 func (m *importer) nameColumns() {
 	report := &m.report
-	add := func(name, kind string) { report.Columns, report.Types[name] = append(report.Columns, name), kind }
+	add := func(name, kind string) {
+		report.Columns = append(report.Columns, name)
+		report.Types[name] = kind
+	}
 	label := func(c *importColumn) string { return cmp.Or(c.given, "column_"+strconv.Itoa(c.position+1)) }
 	report.Types = map[string]string{}
 	for _, i := range m.times {
@@ -185,24 +197,29 @@ func (m *importer) nameColumns() {
 		report.DeviceColumn = label(m.columns[m.device])
 		add(deviceColumn, "text")
 	}
-	m.taken[timeColumn], m.taken[deviceColumn], m.taken["_rowid_"] = true, true, true
+	m.taken[timeColumn] = true
+	m.taken[deviceColumn] = true
+	m.taken["_rowid_"] = true
 	for i, c := range m.columns {
 		if i == m.device || slices.Contains(m.times, i) || c.given == "" && c.kind() == "empty" {
 			continue
 		}
 		if name := sandbox.Fold(label(c)); !m.taken[name] {
-			c.name, m.taken[name] = label(c), true
+			c.name = label(c)
+			m.taken[name] = true
 		}
 		m.stored = append(m.stored, c)
 	}
 	for _, c := range m.stored {
 		for n := 2; c.name == ""; n++ {
 			if name := label(c) + "_" + strconv.Itoa(n); !m.taken[sandbox.Fold(name)] {
-				c.name, m.taken[sandbox.Fold(name)] = name, true
+				c.name = name
+				m.taken[sandbox.Fold(name)] = true
 				m.notef("Column %d is stored as %q, since its name is taken.", c.position+1, name)
 			}
 		}
-		if add(c.name, c.kind()); c.kind() == "mixed" && c.textLine > 0 {
+		add(c.name, c.kind())
+		if c.kind() == "mixed" && c.textLine > 0 {
 			m.notef("Column %q has text among its numbers, first %.40q on line %d.", c.name, c.firstText, c.textLine)
 		}
 	}

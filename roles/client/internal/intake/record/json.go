@@ -41,7 +41,8 @@ func (j *JSON) Next() (*Record, error) {
 	if err := j.seekObject(); err != nil {
 		return nil, err
 	}
-	j.record.Line, j.record.Fields = j.line, j.record.Fields[:0]
+	j.record.Line = j.line
+	j.record.Fields = j.record.Fields[:0]
 	if err := j.readObject(); err != nil {
 		return nil, err
 	}
@@ -88,7 +89,8 @@ func (j *JSON) resume(failure error) error {
 	j.broken = j.inArray
 	for skipped := 0; !j.broken; skipped++ {
 		c, err := j.in.ReadByte()
-		if j.broken = skipped > MaxLine; c == '\n' || err != nil {
+		j.broken = skipped > MaxLine
+		if c == '\n' || err != nil {
 			j.line++
 			break
 		}
@@ -123,11 +125,13 @@ func (j *JSON) readObject() error {
 		case escaped:
 			escaped = false
 		case inString:
-			inString, escaped = c != '"', c == '\\'
+			inString = c != '"'
+			escaped = c == '\\'
 		case c == '"':
 			inString = true
 		case c == '{', c == '[':
-			if depth++; depth > MaxDepth {
+			depth++
+			if depth > MaxDepth {
 				return j.resume(&Error{j.record.Line, fmt.Sprintf("values are nested more than %d deep, which is the limit", MaxDepth)})
 			}
 		case c == '}', c == ']':

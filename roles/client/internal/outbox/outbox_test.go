@@ -1,4 +1,4 @@
-package parcel
+package outbox
 
 import (
 	"bytes"
@@ -10,40 +10,38 @@ import (
 	"privapprox/protocol/fleet"
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/share"
-	"privapprox/protocol/wire"
 )
 
-// newParcel has one proxy for each letter of operators.
-func newParcel(t *testing.T, k int, operators string, answers int, random *mechanism.Random) *Parcel {
+// newEntry has one proxy for each letter of operators.
+func newEntry(t *testing.T, k int, operators string, answers int, random *mechanism.Random) *Entry {
 	t.Helper()
 	m, err := mechanism.New(mechanism.Params{Kind: mechanism.Subset, W: 1, A: mechanism.ProbOf(0.6)}, 3, 1)
 	if err != nil {
 		t.Fatal(err)
 	}
-	p := &Parcel{Label: Label{Shares: k, ShareSize: share.Size(m)}}
+	p := &Entry{Label: Label{Shares: k, ShareSize: share.Size(m)}}
 	for _, operator := range operators {
 		p.Proxies = append(p.Proxies, fleet.Member{Operator: string(operator)})
 	}
 	var answer mechanism.Answer
 	for slot := range uint32(answers) {
 		m.Randomize(&answer, mechanism.NewTruth(1), random)
-		p.Add(slot, &answer, 0, random)
+		p.Slots = append(p.Slots, slot)
+		p.Answers = share.Split(p.Answers, p.Header, &answer, 0, k, random)
 	}
 	return p
 }
 
-func allUp(p *Parcel) []bool { return slices.Repeat([]bool{true}, len(p.Proxies)) }
+func allUp(p *Entry) []bool { return slices.Repeat([]bool{true}, len(p.Proxies)) }
 
 // received is the bytes that each operator has been sent, by message ID.
 type received map[share.ID]map[string][]byte
 
-func (r received) take(t *testing.T, p *Parcel, proxy int) (sent []int) {
+func (r received) take(t *testing.T, p *Entry, proxy int) (sent []int) {
 	t.Helper()
-	var batch wire.Batch
 	sent, operator := p.Owed(proxy), p.Proxies[proxy].Operator
-	p.Fill(&batch, proxy, sent)
-	for i := range batch.Len() {
-		_, id, piece := batch.Entry(i)
+	for _, answer := range sent {
+		_, id, piece := p.Share(answer, proxy)
 		if r[share.ID(id)] == nil {
 			r[share.ID(id)] = make(map[string][]byte)
 		}
@@ -65,7 +63,7 @@ func TestNoOperatorEverGetsTwoSharesOfOneAnswer(t *testing.T) {
 			operators = append(operators, "abcdefg"[random.IntN(k+2)])
 		}
 		random.Shuffle(len(operators), func(i, j int) { operators[i], operators[j] = operators[j], operators[i] })
-		p, seen := newParcel(t, k, string(operators), 4, random), received{}
+		p, seen := newEntry(t, k, string(operators), 4, random), received{}
 		someUp := func() []bool {
 			up := allUp(p)
 			for i := range up {
@@ -84,7 +82,7 @@ func TestNoOperatorEverGetsTwoSharesOfOneAnswer(t *testing.T) {
 				failovers++
 			}
 			if random.IntN(3) == 0 { // a restart keeps only what is stored
-				p = &Parcel{Label: p.Label, Slots: p.Slots, Answers: p.Answers, Routes: p.Routes}
+				p = &Entry{Label: p.Label, Slots: p.Slots, Answers: p.Answers, Routes: p.Routes}
 			}
 		}
 		for proxy := range p.Proxies {
@@ -113,7 +111,7 @@ func TestNoOperatorEverGetsTwoSharesOfOneAnswer(t *testing.T) {
 
 func TestAShareFailsOverToTheSpareProxy(t *testing.T) {
 	random := mechanism.NewSeededRandom(1)
-	p := newParcel(t, 2, "abc", 50, random)
+	p := newEntry(t, 2, "abc", 50, random)
 	p.Route([]bool{true, true, false}, random)
 	if len(p.Owed(2)) != 0 {
 		t.Error("shares were routed to a proxy that is down")
@@ -145,7 +143,7 @@ func uniform(routes []byte) bool {
 
 func TestTheFirstRoutesAreUniformAndIndependent(t *testing.T) {
 	random := mechanism.NewSeededRandom(1)
-	p := newParcel(t, 2, "abc", 200_000, random)
+	p := newEntry(t, 2, "abc", 200_000, random)
 	if p.Route(allUp(p), random); !uniform(p.Routes) {
 		t.Error("the routes are not uniform")
 	}
@@ -159,7 +157,7 @@ func TestTheFirstRoutesAreUniformAndIndependent(t *testing.T) {
 
 func TestTheMostSharesAreDelivered(t *testing.T) {
 	random := mechanism.NewSeededRandom(1)
-	p := newParcel(t, fleet.MaxShares, "abcdefghijklmnop", 1, random)
+	p := newEntry(t, fleet.MaxShares, "abcdefghijklmnop", 1, random)
 	p.Route(allUp(p), random)
 	for proxy := range p.Proxies {
 		if p.Delivered() != 0 {
@@ -169,5 +167,20 @@ func TestTheMostSharesAreDelivered(t *testing.T) {
 	}
 	if p.Delivered() != 1 {
 		t.Error("not delivered after every share")
+	}
+}
+
+func TestSharesMayDifferInSize(t *testing.T) {
+	id := bytes.Repeat([]byte{'i'}, share.IDSize)
+	e := &Entry{
+		Label:   Label{Shares: 2, ShareSize: 2, FirstExtra: 3, Proxies: make([]fleet.Member, 2)},
+		Slots:   []uint32{4, 7},
+		Answers: slices.Concat(id, []byte("aaaaabb"), id, []byte("cccccdd")),
+		Routes:  []byte{1, 2, 1, 2},
+	}
+	for i, want := range []string{"aaaaa", "bb", "ccccc", "dd"} {
+		if _, gotID, got := e.Share(i/2, i%2); !e.Whole() || string(got) != want || !bytes.Equal(gotID, id) {
+			t.Errorf("share %d is %q with ID %q, want %q", i, got, gotID, want)
+		}
 	}
 }

@@ -7,7 +7,9 @@ import (
 	"time"
 
 	"privapprox/protocol/query"
-	"privapprox/roles/client/internal/parcel"
+	"privapprox/roles/client/internal/outbox"
+	"privapprox/roles/client/internal/state"
+	"privapprox/roles/client/readings"
 )
 
 // EpochReport says what a client did about one epoch of a query.
@@ -35,28 +37,28 @@ type EpochReport struct {
 	SourceProblem string `json:"source_problem,omitempty"`
 }
 
-// journal remembers each query's last epoch for the owner, and logs what changes.
-type journal struct {
+// reporter remembers each query's last epoch for the owner, and logs what changes.
+type reporter struct {
 	mu                sync.Mutex
-	last              map[query.ID]journalEntry
+	last              map[query.ID]lastEpoch
 	answers, delivers int64
-	lastSignOfATwin   time.Time
+	twinSeen          time.Time
 }
 
-type journalEntry struct {
+type lastEpoch struct {
 	epoch query.Epoch
 	EpochReport
 }
 
-func (j *journal) answered(log *slog.Logger, q *query.Signed, report EpochReport) {
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	if j.last == nil {
-		j.last = make(map[query.ID]journalEntry)
+func (r *reporter) answered(log *slog.Logger, q *query.Signed, report EpochReport) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.last == nil {
+		r.last = make(map[query.ID]lastEpoch)
 	}
-	before, seen := j.last[q.ID]
-	j.last[q.ID] = journalEntry{q.EpochAt(report.Start), report}
-	j.answers += int64(report.Answers)
+	before, seen := r.last[q.ID]
+	r.last[q.ID] = lastEpoch{q.EpochAt(report.Start), report}
+	r.answers += int64(report.Answers)
 
 	log = log.With("query", q.Name)
 	switch {
@@ -80,34 +82,49 @@ func (j *journal) answered(log *slog.Logger, q *query.Signed, report EpochReport
 	}
 }
 
-func (j *journal) delivered(log *slog.Logger, p *parcel.Parcel, problem error) {
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	delivered := p.Delivered()
-	j.delivers += int64(delivered)
+func (r *reporter) delivered(log *slog.Logger, e *outbox.Entry, problem error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	delivered := e.Delivered()
+	r.delivers += int64(delivered)
 	description := ""
-	if delivered < len(p.Slots) && problem != nil {
+	if delivered < len(e.Slots) && problem != nil {
 		description = problem.Error()
-		log.Warn("some answers were not delivered", "query", p.Header.Query, "answers", len(p.Slots)-delivered, "reason", problem)
+		log.Warn("some answers were not delivered", "query", e.Header.Query, "answers", len(e.Slots)-delivered, "reason", problem)
 	}
-	if entry, ok := j.last[p.Header.Query]; ok && entry.epoch == p.Header.Epoch {
-		entry.Delivered, entry.DeliveryProblem = delivered, description
-		j.last[p.Header.Query] = entry
+	if entry, ok := r.last[e.Header.Query]; ok && entry.epoch == e.Header.Epoch {
+		entry.Delivered = delivered
+		entry.DeliveryProblem = description
+		r.last[e.Header.Query] = entry
 	}
 }
 
-func (j *journal) sawTwin(log *slog.Logger, now time.Time) {
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	if j.lastSignOfATwin.IsZero() {
-		log.Warn("another machine runs on this client's invite, and their answers get in each other's way; give each machine its own invite")
+func (r *reporter) sawTwin(log *slog.Logger, now time.Time) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.twinSeen.IsZero() {
+		log.Warn("another machine runs on this client's invite, and their answers get in each other's way; " +
+			"give each machine its own invite")
 	}
-	j.lastSignOfATwin = now
+	r.twinSeen = now
 }
 
 // keep forgets every other query.
-func (j *journal) keep(queries map[query.ID]query.Epoch) {
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	maps.DeleteFunc(j.last, func(id query.ID, _ journalEntry) bool { _, ok := queries[id]; return !ok })
+func (r *reporter) keep(queries map[query.ID]query.Epoch) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	maps.DeleteFunc(r.last, func(id query.ID, _ lastEpoch) bool { _, ok := queries[id]; return !ok })
+}
+
+func (r *EpochReport) describe(outcome readings.Outcome) {
+	r.SQLFailed, r.SQLTimedOut, r.Unreached = outcome.Failed, outcome.TimedOut, outcome.Unreached
+	if outcome.Err != nil {
+		r.SourceProblem = outcome.Err.Error()
+	}
+}
+
+func (r *EpochReport) charged(paid state.Reservation) {
+	r.Answers = len(paid.Slots)
+	r.OverCap = paid.OverDay
+	r.OverTotal = paid.OverTotal
 }

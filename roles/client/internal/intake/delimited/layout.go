@@ -6,8 +6,8 @@ import (
 	"slices"
 	"strings"
 
-	"privapprox/roles/client/internal/number"
-	"privapprox/roles/client/internal/record"
+	"privapprox/roles/client/internal/intake/number"
+	"privapprox/roles/client/internal/intake/record"
 	"privapprox/roles/client/internal/timestamp"
 )
 
@@ -41,16 +41,19 @@ func Detect(head string, timeNames []string) (*Layout, error) {
 	}
 	full := func(r row) bool { return 2*filled(r.cells) > width || len(r.cells) == width && filled(r.cells) > 1 }
 	top := slices.IndexFunc(rows, func(r row) bool {
-		return full(r) && len(r.cells) >= width-1 && !slices.ContainsFunc(r.cells, IsDate) && slices.ContainsFunc(r.cells, func(cell string) bool {
-			return slices.ContainsFunc(timeNames, func(name string) bool { return strings.EqualFold(name, strings.TrimLeft(cell, "# ")) })
-		})
+		return full(r) && len(r.cells) >= width-1 && !slices.ContainsFunc(r.cells, IsDate) &&
+			slices.ContainsFunc(r.cells, func(cell string) bool {
+				cell = strings.TrimLeft(cell, "# ")
+				return slices.ContainsFunc(timeNames, func(name string) bool { return strings.EqualFold(name, cell) })
+			})
 	})
 	if top < 0 {
 		top = slices.IndexFunc(rows, func(r row) bool { return full(r) && !isData(r) && !strings.HasPrefix(r.cells[0], "# ") })
 	}
 	// A header below rows of data is not their header.
 	if top < 0 || top > 0 && filled(rows[0].cells) == width && width > 2 && slices.ContainsFunc(rows[0].cells, IsDate) {
-		if top = 0; isData(rows[0]) {
+		top = 0
+		if isData(rows[0]) {
 			return nil, &record.Error{Line: rows[0].line, Message: "no row names the columns; add one above the data, such as time,kwh"}
 		}
 	}
@@ -72,7 +75,8 @@ func Detect(head string, timeNames []string) (*Layout, error) {
 			best = r
 		}
 	}
-	l.Names, l.NamesLine = qualify(best.cells, l.Headers), best.line
+	l.Names = qualify(best.cells, l.Headers)
+	l.NamesLine = best.line
 	l.Names[0] = strings.TrimPrefix(l.Names[0], "# ")
 	if name, ok := strings.CutPrefix(l.Names[0], "#"); ok && name != "" {
 		l.Names[0] = name
@@ -83,22 +87,28 @@ func Detect(head string, timeNames []string) (*Layout, error) {
 // split picks the separator that gives the most rows of one width. A comma
 // loses a tie, since it may be a decimal mark.
 func split(head string) (separator byte, rows []row, width int, err error) {
-	candidates, skip := "\t;|,", int64(0)
+	candidates := "\t;|,"
+	skip := int64(0)
 	first, _, _ := strings.Cut(head, "\n")
-	if first = strings.TrimPrefix(first, `"`); len(first) > 4 && strings.EqualFold(first[:4], "sep=") && first[4] < 0x80 && first[4] != '"' {
-		candidates, skip = first[4:5], 1
+	if first = strings.TrimPrefix(first, `"`); len(first) > 4 && strings.EqualFold(first[:4], "sep=") && first[4] < 0x80 &&
+		first[4] != '"' {
+		candidates = first[4:5]
+		skip = 1
 	}
 	best := 0
 	for _, candidate := range []byte(candidates) {
 		var sample []row
-		reader, widths, usual := NewReader(strings.NewReader(head), candidate), map[int]int{}, 1
+		reader := NewReader(strings.NewReader(head), candidate)
+		widths := map[int]int{}
+		usual := 1
 		cells, failure := reader.Next()
 		for ; failure == nil && len(sample) < sampleRows; cells, failure = reader.Next() {
 			if reader.Line > skip {
 				sample = append(sample, row{reader.Line, slices.Clone(cells)})
 			}
 			if n := len(cells); n > 1 && reader.Line > skip {
-				if widths[n]++; widths[n] > widths[usual] || widths[n] == widths[usual] && n > usual {
+				widths[n]++
+				if widths[n] > widths[usual] || widths[n] == widths[usual] && n > usual {
 					usual = n
 				}
 			}
@@ -122,7 +132,8 @@ func IsDate(cell string) bool {
 // isData is false for a row of serial numbers, which has nothing above the times.
 func isData(r row) bool {
 	return !strings.HasPrefix(r.cells[0], "# ") && slices.ContainsFunc(r.cells, func(cell string) bool {
-		return IsDate(cell) || r.cells[0] != "" && number.Examine(cell).Marks != 0 || !number.Missing(cell) && r.cells[0] == "" && strings.Contains(cell, ".") && number.Examine(cell).Marks != 0
+		return IsDate(cell) || r.cells[0] != "" && number.Examine(cell).Marks != 0 || !number.Missing(cell) &&
+			r.cells[0] == "" && strings.Contains(cell, ".") && number.Examine(cell).Marks != 0
 	})
 }
 
@@ -156,7 +167,8 @@ func qualify(names []string, headers [][]string) []string {
 		counts[name]++
 	}
 	for _, groups := range headers {
-		joined, group := slices.Clone(names), ""
+		joined := slices.Clone(names)
+		group := ""
 		for i, name := range names {
 			// A merged cell has its text in its first column only.
 			if groups[i] != "" {

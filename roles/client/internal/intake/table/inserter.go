@@ -59,7 +59,8 @@ func (in *inserter) added() error {
 	if err := in.wait(); err != nil {
 		return err
 	}
-	batch, done := in.filling, make(chan error, 1)
+	batch := in.filling
+	done := make(chan error, 1)
 	in.filling, in.spare, in.bytes, in.inFlight = in.spare[:0], batch, 0, done
 	go func() { done <- in.insert(batch) }()
 	return nil
@@ -67,7 +68,8 @@ func (in *inserter) added() error {
 
 func (in *inserter) wait() (err error) {
 	if in.inFlight != nil {
-		err, in.inFlight = <-in.inFlight, nil
+		err = <-in.inFlight
+		in.inFlight = nil
 	}
 	return err
 }

@@ -8,6 +8,7 @@ import (
 
 	"privapprox/protocol"
 	"privapprox/roles/client/internal/sandbox"
+	"privapprox/roles/client/internal/timestamp"
 )
 
 // MaxColumns bounds a table's columns, beside time and device.
@@ -55,17 +56,6 @@ type Result struct {
 	Repeated int64
 }
 
-// fold lowers ASCII letters alone, as SQLite does.
-func fold(name string) string {
-	folded := []byte(name)
-	for i, c := range folded {
-		if 'A' <= c && c <= 'Z' {
-			folded[i] = c + 'a' - 'A'
-		}
-	}
-	return string(folded)
-}
-
 func checkName(kind, name string) error {
 	if name == "" || strings.ContainsRune(name, 0) {
 		return protocol.Invalidf("a %s's name is empty or holds a NUL character; rename it", kind)
@@ -78,7 +68,7 @@ func (db *DB) Begin(name string, shape Shape) (*Writer, error) {
 	if err := checkName("table", name); err != nil {
 		return nil, err
 	}
-	if strings.HasPrefix(fold(name), "sqlite_") {
+	if strings.HasPrefix(sandbox.Fold(name), "sqlite_") {
 		return nil, protocol.Invalidf("SQLite keeps names that start with sqlite_ to itself; choose another than %q", name)
 	}
 	if err := db.exec(`BEGIN IMMEDIATE`); err != nil {
@@ -99,7 +89,7 @@ func (w *Writer) readTable() error {
 	}
 	w.stored = make(map[string]bool)
 	for _, column := range columns {
-		w.stored[fold(column)] = true
+		w.stored[sandbox.Fold(column)] = true
 	}
 	for _, special := range []struct {
 		name  string
@@ -124,7 +114,7 @@ func (w *Writer) rowid() string {
 
 // Column returns a column's place among the values of Add.
 func (w *Writer) Column(name string) (int, error) {
-	key := fold(name)
+	key := sandbox.Fold(name)
 	if i, ok := w.index[key]; ok {
 		return i, nil
 	}
@@ -140,7 +130,8 @@ func (w *Writer) Column(name string) (int, error) {
 	if err := w.flush(); err != nil {
 		return 0, err
 	}
-	w.index[key], w.names = len(w.index), append(w.names, name)
+	w.index[key] = len(w.index)
+	w.names = append(w.names, name)
 	if w.stored == nil {
 		return len(w.index) - 1, nil
 	}
@@ -156,7 +147,7 @@ func (w *Writer) define() error {
 		if name == "time" || name == "device" {
 			definition += " TEXT NOT NULL"
 		}
-		if !w.stored[fold(name)] {
+		if !w.stored[sandbox.Fold(name)] {
 			missing = append(missing, definition)
 		}
 	}
@@ -171,7 +162,7 @@ func (w *Writer) define() error {
 		}
 	}
 	for _, name := range w.names {
-		w.stored[fold(name)] = true
+		w.stored[sandbox.Fold(name)] = true
 	}
 	return w.db.exec(statements)
 }
@@ -195,7 +186,8 @@ func (w *Writer) Add(at time.Time, device string, values []driver.Value) (err er
 		row = row[1:]
 	}
 	if w.shape.Device {
-		row[0], row = device, row[1:]
+		row[0] = device
+		row = row[1:]
 	}
 	clear(row[copy(row, values):])
 	w.rows++
@@ -215,13 +207,14 @@ func (w *Writer) timeText(at time.Time) (driver.Value, error) {
 	if w.rows == 0 || at.After(w.last) {
 		w.last = at
 	}
-	w.at, w.atText = at, at.UTC().Format(TimeLayout)
+	w.at, w.atText = at, at.UTC().Format(timestamp.Stored)
 	return w.atText, nil
 }
 
 func (w *Writer) flush() error {
 	pending := w.inserter
-	if w.inserter = nil; pending == nil {
+	w.inserter = nil
+	if pending == nil {
 		return nil
 	}
 	return pending.finish()
@@ -247,7 +240,9 @@ func (w *Writer) Commit(dropRepeats bool) (result Result, err error) {
 	if err != nil {
 		return Result{}, fmt.Errorf("cannot write to %s: %w", w.db.path, err)
 	}
-	w.done, w.db.unused, result.Added = true, false, w.rows-result.Repeated
+	w.done = true
+	w.db.unused = false
+	result.Added = w.rows - result.Repeated
 	if w.db.owned {
 		// From now on a client reads while others write. The first load goes faster
 		// without it, and if the file is busy the next commit tries again.
@@ -263,7 +258,8 @@ func (w *Writer) dropRepeats() (int64, error) {
 	}
 	within, args := "", []driver.Value{w.older}
 	if w.shape.Time {
-		within, args = `WHERE time BETWEEN ?2 AND ?3`, append(args, w.first.UTC().Format(TimeLayout), w.last.UTC().Format(TimeLayout))
+		within, args = `WHERE time BETWEEN ?2 AND ?3`, append(args, w.first.UTC().Format(timestamp.Stored),
+			w.last.UTC().Format(timestamp.Stored))
 	}
 	return w.db.change(fmt.Sprintf(`
 		DELETE FROM %[1]s WHERE %[2]s IN (SELECT id FROM (

@@ -1,4 +1,4 @@
-package readings
+package importer
 
 import (
 	"context"
@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"privapprox/roles/client/internal/number"
+	"privapprox/roles/client/internal/intake/number"
 )
 
 // A repeatedRow has a local time that the clocks showed twice.
@@ -24,12 +24,14 @@ func (m *importer) settleRepeatedHours(ctx context.Context) error {
 		device string
 		year   int
 	}
-	nights, seed := map[night][]repeatedRow{}, maphash.MakeSeed()
+	nights := map[night][]repeatedRow{}
+	seed := maphash.MakeSeed()
 	var first, last time.Time
 	err := m.eachRow(ctx, false, func(row *importRow) error {
 		early, late, fault := row.stamp.In(m.order, m.zone)
 		if fault == nil {
-			if last = early; first.IsZero() {
+			last = early
+			if first.IsZero() {
 				first = early
 			}
 		}

@@ -9,7 +9,7 @@ import (
 	"io"
 	"strings"
 
-	"privapprox/roles/client/internal/record"
+	"privapprox/roles/client/internal/intake/record"
 )
 
 // Reader splits rows into cells. Unlike encoding/csv it bounds a row, and takes
@@ -59,7 +59,9 @@ func (r *Reader) line() (string, error) {
 // that it reuses. At the end it returns io.EOF.
 func (r *Reader) Next() ([]string, error) {
 	for {
-		r.Line, r.size, r.cells = r.lines+1, 0, r.cells[:0]
+		r.Line = r.lines + 1
+		r.size = 0
+		r.cells = r.cells[:0]
 		rest, err := r.line()
 		blank := true
 		for more := true; more && err == nil; {
@@ -72,7 +74,8 @@ func (r *Reader) Next() ([]string, error) {
 			}
 			end := strings.IndexByte(rest, r.separator)
 			if more = end >= 0; more {
-				cell, rest = cell+rest[:end], rest[end+1:]
+				cell = cell + rest[:end]
+				rest = rest[end+1:]
 			} else {
 				cell += rest
 			}

@@ -42,9 +42,12 @@ func New(in io.Reader, encodingName string) (s *Source, err error) {
 	s = &Source{}
 	if encodingName != "" {
 		if s.declared, err = htmlindex.Get(encodingName); err != nil {
-			page, ok := map[string]encoding.Encoding{"cp437": charmap.CodePage437, "cp850": charmap.CodePage850, "latin-1": charmap.Windows1252}[strings.ToLower(encodingName)]
-			if s.declared = page; !ok {
-				return nil, protocol.Invalidf("unknown --encoding %q; use one such as utf-8, utf-16le, windows-1252 or shift_jis", encodingName)
+			page, ok := map[string]encoding.Encoding{"cp437": charmap.CodePage437, "cp850": charmap.CodePage850,
+				"latin-1": charmap.Windows1252}[strings.ToLower(encodingName)]
+			s.declared = page
+			if !ok {
+				return nil, protocol.Invalidf("unknown --encoding %q; "+
+					"use one such as utf-8, utf-16le, windows-1252 or shift_jis", encodingName)
 			}
 		}
 		s.Encoding = strings.ToLower(encodingName)
@@ -52,14 +55,16 @@ func New(in io.Reader, encodingName string) (s *Source, err error) {
 	if file, ok := in.(*os.File); ok {
 		// The size is taken once, so that a growing file reads the same each time.
 		if info, err := file.Stat(); err == nil && info.Mode().IsRegular() && info.Size() > 0 {
-			s.kept, s.to = file, info.Size()
+			s.kept = file
+			s.to = info.Size()
 			s.from, err = file.Seek(0, io.SeekCurrent)
 			return s, err
 		}
 	}
 	head, err := io.ReadAll(io.LimitReader(in, inMemory))
 	if err != nil || len(head) < inMemory {
-		s.kept, s.to = bytes.NewReader(head), int64(len(head))
+		s.kept = bytes.NewReader(head)
+		s.to = int64(len(head))
 		return s, err
 	}
 	if s.spool, err = os.CreateTemp("", "privapprox-import-"); err != nil {
@@ -67,7 +72,8 @@ func New(in io.Reader, encodingName string) (s *Source, err error) {
 	}
 	// Without a name, the readings cannot outlast a crash. Windows refuses; Close tries again.
 	_ = os.Remove(s.spool.Name())
-	s.kept, s.rest = s.spool, io.TeeReader(io.MultiReader(bytes.NewReader(head), in), s.spool)
+	s.kept = s.spool
+	s.rest = io.TeeReader(io.MultiReader(bytes.NewReader(head), in), s.spool)
 	return s, nil
 }
 
