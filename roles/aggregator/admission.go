@@ -12,16 +12,17 @@ import (
 	"privapprox/protocol"
 	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
+	"privapprox/protocol/scheme"
 	"privapprox/roles/internal/queryset"
 )
 
 // fleetFor describes the fleet to the planner. Its size is the query's own
 // population, or else the most that a running query hears from, or else the
 // slots certified so far.
-func (a *Aggregator) fleetFor(q *query.Query) (plan.Fleet, error) {
-	history := a.env.Directory.History()
+func (pl *planner) fleetFor(q *query.Query) (plan.Fleet, error) {
+	history := pl.env.Directory.History()
 	manifest := history.Latest()
-	clients, slots, err := a.register.Count(manifest.Revoked)
+	clients, slots, err := pl.register.Count(manifest.Revoked)
 	if err != nil {
 		return plan.Fleet{}, err
 	}
@@ -30,41 +31,30 @@ func (a *Aggregator) fleetFor(q *query.Query) (plan.Fleet, error) {
 		f.Proxies = max(f.Proxies, len(manifest.Cell(cell)))
 	}
 	var heard float64
-	for _, l := range a.running() {
-		other := a.snapshot(l)
+	for _, l := range pl.queries.running() {
 		var devices float64
-		for _, n := range other.outlook.census.Devices {
+		for _, n := range pl.outlookOf(l).census.Devices {
 			devices += n
 		}
-		if other.lastAnswers >= int64(manifest.MinBatch) {
+		if l.snapshot().lastAnswers >= int64(manifest.MinBatch) {
 			heard = max(heard, devices)
 		}
 	}
 	f.Devices = []float64{cmp.Or(float64(q.Population), heard, float64(slots))}
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	f.Throughput = a.throughput
+	pl.mu.Lock()
+	defer pl.mu.Unlock()
+	f.Throughput = pl.throughput
 	return f, nil
 }
 
-// live returns the queries that devices have yet to answer for.
-func (a *Aggregator) live() (entries []queryset.Entry) {
-	for _, l := range a.running() {
-		if entry := a.snapshot(l).entry; !entry.Over(entry.Query.EpochAt(a.env.Clock.Now())) {
-			entries = append(entries, entry)
-		}
-	}
-	return entries
-}
-
 func dailyEpsilonOf(q *query.Query, p *plan.Signed) float64 {
-	return plan.DailyEpsilon(q, p.Randomizer.Epsilon(), slices.Max(p.S).Float())
+	return plan.DailyEpsilon(q, epsilonOf(p), slices.Max(p.S).Float())
 }
 
 // dailyEpsilon returns how much of a device's daily cap the running queries
 // need, apart from one if it is not nil.
-func (a *Aggregator) dailyEpsilon(apart *liveQuery) (total float64) {
-	for _, entry := range a.live() {
+func (d dailyCap) dailyEpsilon(apart *liveQuery) (total float64) {
+	for _, entry := range d.queries.live() {
 		if apart == nil || entry.Query.ID != apart.id {
 			total += dailyEpsilonOf(entry.Query.Query, entry.Latest())
 		}
@@ -72,11 +62,11 @@ func (a *Aggregator) dailyEpsilon(apart *liveQuery) (total float64) {
 	return total
 }
 
-func (a *Aggregator) checkRoom(name string) error {
-	if running := len(a.running()); running >= queryset.MaxQueries {
+func (pl *planner) checkRoom(name string) error {
+	if running := len(pl.queries.running()); running >= queryset.MaxQueries {
 		return protocol.Invalidf("%d queries are running, which is the limit; stop one first", running)
 	}
-	if slices.ContainsFunc(a.live(), func(e queryset.Entry) bool { return e.Query.Name == name }) {
+	if slices.ContainsFunc(pl.queries.live(), func(e queryset.Entry) bool { return e.Query.Name == name }) {
 		return protocol.Invalidf(`a query named %q is running; choose another name, or run "privapprox query stop %s"`, name, name)
 	}
 	return nil
@@ -84,28 +74,37 @@ func (a *Aggregator) checkRoom(name string) error {
 
 // checkDailyEpsilon refuses a query that would run devices into the fleet's
 // suggested daily cap. They would fall silent, for the other queries too.
-func (a *Aggregator) checkDailyEpsilon(q *query.Query, p *plan.Signed) error {
-	limit, used, wanted := a.env.Directory.History().Latest().Policy.MaxEpsilonPerDay, a.dailyEpsilon(nil), dailyEpsilonOf(q, p)
+func (d dailyCap) checkDailyEpsilon(q *query.Query, p *plan.Signed) error {
+	if unit := p.Scheme.Cost().Unit; unit != scheme.LocalEpsilon {
+		return protocol.Invalidf("the aggregator has no daily cap for a cost in %s; upgrade it", unit)
+	}
+	limit := d.limit()
+	used := d.dailyEpsilon(nil)
+	wanted := dailyEpsilonOf(q, p)
 	if used+wanted <= limit {
-		return a.checkRecentSpending(q, p, limit)
+		return d.checkRecentSpending(q, p, limit)
 	}
 	fits := cheaper(q, p, limit-used)
 	var others []string
-	for _, entry := range a.live() {
-		others = append(others, fmt.Sprintf("%s (%.3g)", entry.Query.Name, dailyEpsilonOf(entry.Query.Query, entry.Latest())))
+	for _, entry := range d.queries.live() {
+		if daily := dailyEpsilonOf(entry.Query.Query, entry.Latest()); daily > 0 {
+			others = append(others, fmt.Sprintf("%s (%.3g)", entry.Query.Name, daily))
+		}
 	}
 	if len(others) > 0 {
 		fits = append(fits, "stopping some of "+strings.Join(others, ", "))
 	}
 	fits = append(fits, `a higher limit, by "privapprox fleet set --max-epsilon-per-day" and in the devices' own policies`)
-	return protocol.Invalidf("query %q needs ε = %.1f of a device's day, and the running queries need %.1f, but the fleet's suggested policy allows %g. What would fit: %s",
+	return protocol.Invalidf("query %q needs ε = %.1f of a device's day, and the running queries need %.1f, "+
+		"but the fleet's suggested policy allows %g. What would fit: %s",
 		q.Name, wanted, used, limit, strings.Join(fits, "; "))
 }
 
 // overCapWarning says if the running queries need more than the fleet suggests,
 // as when its owner has lowered the cap or an earlier release admitted them.
-func (a *Aggregator) overCapWarning() string {
-	limit, used := a.env.Directory.History().Latest().Policy.MaxEpsilonPerDay, a.dailyEpsilon(nil)
+func (d dailyCap) overCapWarning() string {
+	limit := d.limit()
+	used := d.dailyEpsilon(nil)
 	if used <= limit {
 		return ""
 	}
@@ -115,12 +114,15 @@ func (a *Aggregator) overCapWarning() string {
 
 // cheaper lists single changes, each of which brings a query's day within room.
 func cheaper(q *query.Query, p *plan.Signed, room float64) (changes []string) {
-	epsilon, s := p.Randomizer.Epsilon(), slices.Max(p.S).Float()
+	epsilon := epsilonOf(p)
+	s := slices.Max(p.S).Float()
 	fits := func(every, duration protocol.Duration, s float64) bool {
 		return plan.DailyEpsilon(&query.Query{Every: every, Duration: duration}, epsilon, s) <= room
 	}
 	// These divide a day.
-	for _, seconds := range []protocol.Duration{2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1200, 1800, 3600, 7200, 10800, 14400, 21600, 43200, 86400} {
+	for _, seconds := range []protocol.Duration{
+		2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1200, 1800, 3600, 7200, 10800, 14400, 21600, 43200, 86400,
+	} {
 		if every := seconds * protocol.Duration(time.Second); fits(every, q.Duration, s) {
 			changes = append(changes, fmt.Sprintf("every = %q", every))
 			break
@@ -146,28 +148,28 @@ func most(limit int, fits func(n int) bool) int {
 
 // checkRecentSpending refuses a query for which devices have no room yet, because
 // of answers in the last 24 hours, as to a query that has ended.
-func (a *Aggregator) checkRecentSpending(q *query.Query, p *plan.Signed, limit float64) error {
-	now := a.env.Clock.Now()
-	bills := a.bills(nil, now)
+func (d dailyCap) checkRecentSpending(q *query.Query, p *plan.Signed, limit float64) error {
+	now := d.env.Clock.Now()
+	demands := d.demands(nil, now)
 	fitsAfter := func(delay int) bool {
-		own := billOf(q, []*plan.Signed{p}, p.First).delayed(query.Epoch(delay))
-		return staysUnder(limit, append(slices.Clip(bills), own), own.due(p.First+query.Epoch(delay)))
+		own := demandOf(q, []*plan.Signed{p}, p.First).delayed(query.Epoch(delay))
+		return staysUnder(limit, append(slices.Clip(demands), own), own.due(p.First+query.Epoch(delay)))
 	}
 	if fitsAfter(0) {
 		return nil
 	}
-	for i := range bills {
-		a.waiveUnanswered(&bills[i])
+	for i := range demands {
+		d.waiveUnanswered(&demands[i])
 	}
 	if fitsAfter(0) {
 		return nil
 	}
 	// A day later every charge made so far has aged out, however short this query is.
 	delay := 1 + sort.Search(int(plan.DailyEpochs(&query.Query{Every: q.Every})), func(i int) bool { return fitsAfter(i + 1) })
-	soFar := func(b bill) float64 { return b.between(now.Add(-day), now).epsilon() }
-	slices.SortStableFunc(bills, func(b, c bill) int { return cmp.Compare(soFar(c), soFar(b)) })
+	soFar := func(b demand) float64 { return b.between(now.Add(-day), now).epsilon() }
+	slices.SortStableFunc(demands, func(b, c demand) int { return cmp.Compare(soFar(c), soFar(b)) })
 	var spent []string
-	for _, b := range bills {
+	for _, b := range demands {
 		if soFar(b) > 0 {
 			spent = append(spent, fmt.Sprintf("%s (%.3g)", b.query.Name, soFar(b)))
 		}
@@ -175,7 +177,9 @@ func (a *Aggregator) checkRecentSpending(q *query.Query, p *plan.Signed, limit f
 	if len(spent) > 3 {
 		spent = append(spent[:3], fmt.Sprintf("%d more", len(spent)-3))
 	}
-	return protocol.Invalidf("query %q would take devices over the ε = %g a day that the fleet's suggested policy allows, because an answer counts for 24 hours, "+
-		"even if its query has ended: %s. There will be room from %s; submit it then, or use a longer every or a lower epsilon",
-		q.Name, limit, cmp.Or(strings.Join(spent, ", "), "some are about to be given"), q.Start(p.First+query.Epoch(delay)-1).Format(time.RFC3339Nano))
+	return protocol.Invalidf("query %q would take devices over the ε = %g a day that the fleet's suggested policy allows, "+
+		"because an answer counts for 24 hours, even if its query has ended: %s. "+
+		"There will be room from %s; submit it then, or use a longer every or a lower epsilon",
+		q.Name, limit, cmp.Or(strings.Join(spent, ", "), "some are about to be given"),
+		q.Start(p.First+query.Epoch(delay)-1).Format(time.RFC3339Nano))
 }

@@ -15,11 +15,20 @@ import (
 	"privapprox/roles/internal/link"
 )
 
+// analystService answers analysts' requests from the other parts. It keeps no state.
+type analystService struct {
+	*common
+	members *membership
+	planner *planner
+	closer  *closer
+	reader  *reader
+}
+
 // serveAnalyst answers one request. The analyst keeps its side of the stream
 // open for as long as it wants replies.
-func (a *Aggregator) serveAnalyst(ctx context.Context, stream network.Stream) error {
+func (s *analystService) serveAnalyst(ctx context.Context, stream network.Stream) error {
 	analyst := stream.Conn().RemotePeer()
-	if !a.env.Directory.History().IsAnalyst(analyst) {
+	if !s.env.Directory.History().IsAnalyst(analyst) {
 		return errNotListed
 	}
 	paced := link.Paced{Stream: stream}
@@ -35,77 +44,71 @@ func (a *Aggregator) serveAnalyst(ctx context.Context, stream network.Stream) er
 
 	send := func(reply *wire.Reply) error { return wire.Write(paced, reply) }
 	last := &wire.Reply{Done: true}
-	if err := a.answer(wanted, analyst, request, send); wanted.Err() != nil {
+	err = s.answer(wanted, analyst, request, send)
+	switch {
+	case wanted.Err() != nil:
 		return wanted.Err()
-	} else if request.Op == wire.OpWatch && errors.Is(err, store.ErrUnavailable) {
+	case request.Op == wire.OpWatch && errors.Is(err, store.ErrUnavailable):
 		return err // a broken stream makes the analyst come back, or try another aggregator
-	} else if err != nil {
-		last.Error, last.Invalid = err.Error(), errors.Is(err, protocol.ErrInvalid)
+	case err != nil:
+		last.Error = err.Error()
+		last.Invalid = errors.Is(err, protocol.ErrInvalid)
 	}
 	return send(last)
 }
 
-func (a *Aggregator) answer(ctx context.Context, analyst peer.ID, request *wire.Request, send func(*wire.Reply) error) error {
-	if err := a.refresh(); err != nil && request.Op != wire.OpSync {
+func (s *analystService) answer(ctx context.Context, analyst peer.ID, request *wire.Request, send func(*wire.Reply) error) error {
+	if err := s.store.refresh(); err != nil && request.Op != wire.OpSync {
 		return err
 	}
-	describe := func(l *liveQuery) error { return send(&wire.Reply{Query: a.queryStatus(l)}) }
+	describe := func(l *liveQuery) error { return send(&wire.Reply{Query: s.queryStatus(l)}) }
+	var l *liveQuery
+	var err error
 	switch request.Op {
 	case wire.OpSubmit:
-		l, err := a.submit(a.group.Context(), analyst, request.Query)
-		if err != nil {
-			return err
-		}
+		l, err = s.planner.submit(s.group.Context(), analyst, request.Query)
+	case wire.OpStop, wire.OpWatch, wire.OpDescribe, wire.OpHistory:
+		l, err = s.queries.byName(request.Name)
+	}
+	if err != nil {
+		return err
+	}
+	switch request.Op {
+	case wire.OpSubmit:
 		return describe(l)
 	case wire.OpList:
-		for _, l := range a.all() {
+		for _, l := range s.queries.all() {
 			if err := describe(l); err != nil {
 				return err
 			}
 		}
 		return nil
 	case wire.OpStop:
-		l, err := a.byName(request.Name)
-		if err != nil {
-			return err
-		}
-		if owner := a.snapshot(l).entry.Query.Analyst; owner != analyst {
+		if owner := l.snapshot().entry.Query.Analyst; owner != analyst {
 			return protocol.Invalidf("query %q is analyst %s's; they can stop it, and so does revoking them", request.Name, owner)
 		}
-		if err := a.stop(a.group.Context(), l); err != nil {
+		if err := s.planner.stop(s.group.Context(), l); err != nil {
 			return err
 		}
 		return describe(l)
 	case wire.OpWatch:
-		l, err := a.byName(request.Name)
-		if err != nil {
-			return err
-		}
-		return a.watch(ctx, l, request, send)
+		return s.reader.watch(ctx, l, request, s.queryStatus, send)
 	case wire.OpFleet:
-		status, err := a.fleetStatus()
+		status, err := s.fleetStatus()
 		if err != nil {
 			return err
 		}
 		return send(&wire.Reply{Fleet: status})
 	case wire.OpDescribe:
-		l, err := a.byName(request.Name)
-		if err != nil {
-			return err
-		}
-		return send(&wire.Reply{Query: a.queryStatus(l), Revisions: a.revisions(l)})
+		return send(&wire.Reply{Query: s.queryStatus(l), Revisions: s.revisions(l)})
 	case wire.OpSync:
-		ours, err := a.sync(cmp.Or(request.Sync, new(wire.Sync)))
+		ours, err := s.members.sync(cmp.Or(request.Sync, new(wire.Sync)))
 		if err != nil {
 			return err
 		}
 		return send(&wire.Reply{Sync: ours})
 	case wire.OpHistory:
-		l, err := a.byName(request.Name)
-		if err != nil {
-			return err
-		}
-		return a.history(l, cmp.Or(request.History, new(wire.History)), send)
+		return s.reader.history(l, cmp.Or(request.History, new(wire.History)), send)
 	}
 	return protocol.Invalidf("the aggregator does not know the operation %q; upgrade it", request.Op)
 }

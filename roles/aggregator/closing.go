@@ -7,11 +7,13 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"privapprox/protocol/fleet"
+	"privapprox/protocol/query"
 	"privapprox/roles/aggregator/internal/store"
 	"privapprox/roles/internal/link"
 )
@@ -22,51 +24,103 @@ const (
 	retryClosingAfter = 5 * time.Second
 )
 
+// closer takes the proxies' runs, and closes each epoch once it has them or has waited long enough.
+type closer struct {
+	*common
+	planner *planner
+
+	mu     sync.Mutex
+	states map[query.ID]*closingState
+	// started is the running time from which time-outs count: that of the start,
+	// or of the store's last failure, when no proxy could deliver.
+	started time.Duration
+	// storeProblem is that failure, while it lasts.
+	storeProblem string
+	// unstored has the proxies whose last run the disk refused, and why.
+	unstored map[peer.ID]error
+}
+
+// closingState is how near a query's next epoch is to closing.
+type closingState struct {
+	queryState
+	seals     map[peer.ID]moment // the stored runs of next, with when each arrived
+	passed    []peer.ID          // the proxies that had delivered a later epoch when seals was read
+	uploading map[peer.ID]bool   // the proxies whose run is being received
+	closing   bool               // set while next is being joined
+	problem   string             // why next could not be closed
+}
+
+// stateOf forgets what it knew of an epoch that has closed since. It is called with the lock held.
+func (c *closer) stateOf(l *liveQuery) *closingState {
+	s := c.states[l.id]
+	if s == nil {
+		s = &closingState{uploading: make(map[peer.ID]bool)}
+		c.states[l.id] = s
+	}
+	current := l.snapshot()
+	if current.next != s.next {
+		*s = closingState{uploading: s.uploading, problem: s.problem}
+	}
+	s.queryState = current
+	return s
+}
+
+// moment is one instant on both clocks. Time-outs use running time, so they
+// start afresh with the process and ignore a change of the wall clock.
+type moment struct {
+	wall    time.Time
+	running time.Duration
+}
+
+func (c *closer) now() moment { return moment{c.env.Clock.Now(), c.env.Clock.Running()} }
+
 // closeDue closes one epoch of each query that has one ready, and returns when
 // to look again. A query's epochs close in order.
-func (a *Aggregator) closeDue(ctx context.Context) time.Time {
-	next := a.env.Clock.Now().Add(time.Hour)
-	unread := a.readLog()
+func (c *closer) closeDue(ctx context.Context) time.Time {
+	next := c.env.Clock.Now().Add(time.Hour)
+	unread := c.queries.readLog()
 	failure := unread
-	for _, l := range a.running() {
+	for _, l := range c.queries.running() {
 		if unread != nil {
 			// The log may have a revision that devices have answered under.
-			a.endClosing(ctx, l, unread)
+			c.endClosing(ctx, l, unread)
 			continue
 		}
-		now := a.now()
-		wait, err := a.advance(ctx, l, now)
-		if a.endClosing(ctx, l, err); err != nil {
+		now := c.now()
+		wait, err := c.advance(ctx, l, now)
+		c.endClosing(ctx, l, err)
+		if err != nil {
 			failure = cmp.Or(failure, err)
 			continue
 		}
 		next = link.Earliest(next, now.wall.Add(wait))
 	}
-	for _, id := range a.announced.IDs() {
-		if state := a.snapshot(a.byID(id)); state.ended() {
-			a.announced.Drop(id)
+	for _, id := range c.queries.announced.IDs() {
+		if c.queries.byID(id).snapshot().ended() {
+			c.queries.announced.Drop(id)
 		}
 	}
-	if a.noteStore(ctx, failure); failure != nil {
-		return link.Earliest(next, a.env.Clock.Now().Add(retryClosingAfter))
+	c.noteStore(ctx, failure)
+	if failure != nil {
+		return link.Earliest(next, c.env.Clock.Now().Add(retryClosingAfter))
 	}
 	return next
 }
 
 // advance closes a query's next epoch if it is due, and returns how long to wait.
-func (a *Aggregator) advance(ctx context.Context, l *liveQuery, now moment) (time.Duration, error) {
-	if err := cmp.Or(a.readNext(l), a.readSeals(l)); err != nil {
+func (c *closer) advance(ctx context.Context, l *liveQuery, now moment) (time.Duration, error) {
+	if err := cmp.Or(c.queries.readNext(l), c.readSeals(l)); err != nil {
 		return 0, err
 	}
-	epoch, wait := a.beginClosing(l, now)
+	epoch, wait := c.beginClosing(l, now)
 	if epoch != nil {
-		if err := a.closeEpoch(ctx, l, epoch); err != nil {
+		if err := c.closeEpoch(ctx, l, epoch); err != nil {
 			return 0, err
 		}
 	}
-	if state := a.snapshot(l); state.next > state.entry.Latest().First && state.reviewed != state.next {
-		if err := a.review(ctx, l); err != nil && ctx.Err() == nil {
-			a.env.Log.Error("cannot review a query's plan; it stays as it is", "query", state.entry.Query.Name, "reason", err)
+	if state := l.snapshot(); state.next > state.entry.Latest().First && c.planner.outlookOf(l).next != state.next {
+		if err := c.planner.review(ctx, l); err != nil && ctx.Err() == nil {
+			c.env.Log.Error("cannot review a query's plan; it stays as it is", "query", state.entry.Query.Name, "reason", err)
 		}
 	}
 	return wait, nil
@@ -78,35 +132,74 @@ func storeAway(err error) bool {
 }
 
 // noteStore starts the time-outs afresh while the store is away, and logs its going and coming.
-func (a *Aggregator) noteStore(ctx context.Context, failure error) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	away := a.cluster != nil && storeAway(failure)
-	if away || a.storeProblem != "" {
-		a.started = a.env.Clock.Running()
+func (c *closer) noteStore(ctx context.Context, failure error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	away := c.store.outage(failure)
+	if away || c.storeProblem != "" {
+		c.started = c.env.Clock.Running()
 	}
 	switch {
-	case away && a.storeProblem == "" && ctx.Err() == nil:
-		a.storeProblem = failure.Error()
-		a.env.Log.Warn("cannot use NATS; the proxies keep their runs meanwhile", "reason", failure)
-	case !away && a.storeProblem != "":
-		a.storeProblem = ""
-		a.env.Log.Info("NATS is usable again")
+	case away && c.storeProblem == "" && ctx.Err() == nil:
+		c.storeProblem = failure.Error()
+		c.env.Log.Warn("cannot use NATS; the proxies keep their runs meanwhile", "reason", failure)
+	case !away && c.storeProblem != "":
+		c.storeProblem = ""
+		c.env.Log.Info("NATS is usable again")
 	}
+}
+
+// readSeals finds the runs of a query's next epoch that have not been seen yet,
+// and the proxies that have gone on without delivering one.
+func (c *closer) readSeals(l *liveQuery) error {
+	c.mu.Lock()
+	epoch := c.nextEpoch(c.stateOf(l))
+	c.mu.Unlock()
+	var missing []peer.ID
+	for _, proxy := range epoch.manifest.Proxies {
+		if _, seen := epoch.seals[proxy.ID]; !seen {
+			missing = append(missing, proxy.ID)
+		}
+	}
+	// Asked in the other order, a proxy could deliver this epoch and the next in
+	// between, and seem to have skipped one.
+	var passed []peer.ID
+	if !c.env.Clock.Now().Before(epoch.entry.SealAt(epoch.epoch)) {
+		var err error
+		if passed, err = c.store.Passed(l.id, epoch.epoch, missing); err != nil {
+			return err
+		}
+	}
+	stored, err := c.store.Seals(l.id, epoch.epoch, missing)
+	if err != nil {
+		return err
+	}
+	now := c.now()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for proxy, at := range stored {
+		epoch.seals[proxy] = moment{at, now.running - max(now.wall.Sub(at), 0)}
+	}
+	if s := c.stateOf(l); s.next == epoch.epoch {
+		s.seals = epoch.seals
+		s.passed = passed
+	}
+	return nil
 }
 
 // beginClosing returns the query's next epoch if it may close now, and
 // otherwise how long it must wait.
-func (a *Aggregator) beginClosing(l *liveQuery, now moment) (*openEpoch, time.Duration) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
+func (c *closer) beginClosing(live *liveQuery, now moment) (*openEpoch, time.Duration) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	l := c.stateOf(live)
 	if l.ended() {
 		return nil, time.Hour
 	}
-	if a.storeProblem != "" {
-		a.started = now.running
+	if c.storeProblem != "" {
+		c.started = now.running
 	}
-	epoch := a.nextEpoch(l)
+	epoch := c.nextEpoch(l)
 	untilSeal := l.entry.SealAt(l.next).Sub(now.wall)
 	var wait time.Duration
 	switch quorumAt, quorum := epoch.quorum(); {
@@ -115,9 +208,9 @@ func (a *Aggregator) beginClosing(l *liveQuery, now moment) (*openEpoch, time.Du
 		wait = untilSeal
 	case epoch.missing() == 0:
 	case quorum:
-		wait = max(quorumAt, a.sealedAt(l, now)) + a.closeTimeout(epoch) - now.running
+		wait = max(quorumAt, c.sealedAt(l, now)) + c.closeTimeout(epoch) - now.running
 	default:
-		wait = a.sealedAt(l, now) + a.config.WaitLimit.Std() - now.running
+		wait = c.sealedAt(l, now) + c.config.WaitLimit.Std() - now.running
 	}
 	if wait > 0 {
 		return nil, wait
@@ -127,8 +220,8 @@ func (a *Aggregator) beginClosing(l *liveQuery, now moment) (*openEpoch, time.Du
 }
 
 // nextEpoch is called with the lock held.
-func (a *Aggregator) nextEpoch(l *liveQuery) *openEpoch {
-	history := a.env.Directory.History()
+func (c *closer) nextEpoch(l *closingState) *openEpoch {
+	history := c.env.Directory.History()
 	manifest, ok := history.At(l.entry.Query.Start(l.next))
 	if !ok {
 		// The epoch began before the fleet did, so it has no proxies.
@@ -141,61 +234,73 @@ func (a *Aggregator) nextEpoch(l *liveQuery) *openEpoch {
 
 // sealedAt returns the running time at which the query's next epoch was due to
 // be sealed, or the aggregator started if that is later.
-func (a *Aggregator) sealedAt(l *liveQuery, now moment) time.Duration {
-	return max(a.started, now.running-now.wall.Sub(l.entry.SealAt(l.next)))
+func (c *closer) sealedAt(l *closingState, now moment) time.Duration {
+	return max(c.started, now.running-now.wall.Sub(l.entry.SealAt(l.next)))
 }
 
-func (a *Aggregator) closeTimeout(epoch *openEpoch) time.Duration {
+func (c *closer) closeTimeout(epoch *openEpoch) time.Duration {
 	deadlines := epoch.entry.Deadlines(epoch.epoch)
-	return cmp.Or(a.config.CloseTimeout.Std(), max((deadlines.Seal-deadlines.SendUntil).Std(), leastCloseTimeout))
+	return cmp.Or(c.config.CloseTimeout.Std(), max((deadlines.Seal-deadlines.SendUntil).Std(), leastCloseTimeout))
 }
 
 // closeEpoch joins an epoch's runs and stores its panes, which publishes every
 // window that ends with it. Another aggregator may get there first.
-func (a *Aggregator) closeEpoch(ctx context.Context, l *liveQuery, epoch *openEpoch) error {
+func (c *closer) closeEpoch(ctx context.Context, l *liveQuery, epoch *openEpoch) error {
 	// Closing the queries before this one may have outlasted an epoch.
-	if err := a.readLog(); err != nil || a.snapshot(l).entry.Latest() != epoch.entry.Latest() {
+	if err := c.queries.readLog(); err != nil || l.snapshot().entry.Latest() != epoch.entry.Latest() {
 		return err
 	}
-	began := time.Now()
-	closing, tallies, err := a.store.Tally(ctx, epoch.closing())
-	if err == nil {
-		closed, proxies := closing.Result(tallies)
-		a.capLost(closed)
-		closed.Degraded = closed.Degraded || a.shortOverCap(l, closed)
-		if err = a.store.CloseEpoch(l.id, closed, proxies); err == nil {
-			a.measure(closed.Answers, time.Since(began))
-		}
-		for _, proxy := range slices.Concat(closing.Cells...) {
-			if proxy.Damage != nil {
-				a.env.Log.Error("a stored run is damaged, and its epoch closes without it; check the disk",
-					"query", epoch.entry.Query.Name, "proxy", proxy.ID, "reason", proxy.Damage)
-			}
-		}
-	}
-	if err != nil && !errors.Is(err, store.ErrConflict) {
+	if err := c.storePanes(ctx, l, epoch); err != nil && !errors.Is(err, store.ErrConflict) {
 		return err
 	}
-	if err := a.readNext(l); err != nil {
+	if err := c.queries.readNext(l); err != nil {
 		return err
 	}
-	if a.snapshot(l).next <= epoch.epoch {
+	if l.snapshot().next <= epoch.epoch {
 		return fmt.Errorf("%w: it does not have the closed epoch yet", store.ErrUnavailable)
 	}
-	if err := a.store.DeleteRuns(l.id, epoch.epoch); err != nil {
-		a.env.Log.Error("cannot delete a closed epoch's runs", "reason", err)
+	if err := c.store.DeleteRuns(l.id, epoch.epoch); err != nil {
+		c.env.Log.Error("cannot delete a closed epoch's runs", "reason", err)
 	}
 	return nil
 }
 
-func (a *Aggregator) endClosing(ctx context.Context, l *liveQuery, failure error) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	before := l.problem
-	if l.closing, l.problem = false, ""; failure != nil {
-		l.problem = "cannot close an epoch: " + failure.Error()
+func (c *closer) endClosing(ctx context.Context, l *liveQuery, failure error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	s := c.stateOf(l)
+	s.closing = false
+	if failure == nil {
+		s.problem = ""
+		return
 	}
-	if l.problem != before && failure != nil && !storeAway(failure) && ctx.Err() == nil {
-		a.env.Log.Error("cannot close an epoch; will try again", "query", l.entry.Query.Name, "reason", failure)
+	before := s.problem
+	s.problem = "cannot close an epoch: " + failure.Error()
+	if s.problem != before && !storeAway(failure) && ctx.Err() == nil {
+		c.env.Log.Error("cannot close an epoch; will try again", "query", s.entry.Query.Name, "reason", failure)
 	}
+}
+
+func (c *closer) storePanes(ctx context.Context, l *liveQuery, epoch *openEpoch) error {
+	began := time.Now()
+	closing, tallies, err := c.store.Tally(ctx, epoch.closing())
+	if err != nil {
+		return err
+	}
+	closed, proxies, err := closing.Result(tallies)
+	if err != nil {
+		return err
+	}
+	capLost(closed, c.register)
+	closed.Degraded = closed.Degraded || c.planner.daily.shortOverCap(l, closed)
+	if err = c.store.CloseEpoch(l.id, closed, proxies); err == nil {
+		c.planner.measure(closed.Answers, time.Since(began))
+	}
+	for _, proxy := range slices.Concat(closing.Cells...) {
+		if proxy.Damage != nil {
+			c.env.Log.Error("a stored run is damaged, and its epoch closes without it; check the disk",
+				"query", epoch.entry.Query.Name, "proxy", proxy.ID, "reason", proxy.Damage)
+		}
+	}
+	return err
 }

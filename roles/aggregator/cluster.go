@@ -4,116 +4,75 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"slices"
-	"strings"
+	"sync"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/nats-io/nats.go"
 
 	"privapprox/protocol"
+	"privapprox/protocol/query"
 	"privapprox/protocol/wire"
 	"privapprox/roles/aggregator/internal/cluster"
 	"privapprox/roles/aggregator/internal/store"
-	"privapprox/roles/durable"
 )
 
-func (n NATS) open(fleet peer.ID) (*cluster.Cluster, error) {
-	var options []nats.Option
-	var unreadable error
-	secret := func(path string) string {
-		text, err := durable.ReadSmall(path)
-		unreadable = errors.Join(unreadable, err)
-		return strings.TrimSpace(string(text))
-	}
-	// The NATS library would read these whole, whatever their size.
-	for _, path := range []string{n.Credentials, n.CA, n.Certificate, n.Key} {
-		if path != "" {
-			secret(path)
+// clustered is the backend of an aggregator that keeps its state in NATS, with others.
+type clustered struct {
+	*common
+	*cluster.Cluster
+	// exchanging lets one goroutine at a time exchange manifests and certificates.
+	exchanging sync.Mutex
+
+	mu       sync.Mutex
+	bookmark bookmark
+	// migrated is set once the cluster is known to have all that the folder's own store has.
+	migrated bool
+}
+
+func (c *clustered) begin(int64)             { c.passOn() }             // so that a new member knows the fleet before it is called
+func (c *clustered) passOn()                 { _ = c.exchangeSigned() } // startWork tries again, and logs a failure
+func (*clustered) outage(failure error) bool { return storeAway(failure) }
+
+// A cluster is checked by its bookmark and reports through clusterStatus, so it needs none of these.
+func (*clustered) hearProxy(peer.ID, *wire.CatchUp) (protocol.Signed, error) { return nil, nil }
+func (*clustered) hearRun(store.Run, *liveQuery) error                       { return nil }
+func (*clustered) hearRevision(store.Run, *liveQuery, uint32) error          { return nil }
+func (*clustered) halted() error                                             { return nil }
+func (*clustered) takesRuns() error                                          { return nil }
+func (*clustered) Check() error                                              { return nil }
+func (*clustered) ownFault(error) error                                      { return nil }
+
+// refresh serves what is known while NATS is away, once the log has been read whole.
+func (c *clustered) refresh() error {
+	err := c.queries.readLog()
+	for _, l := range c.queries.running() {
+		if err == nil {
+			err = c.queries.readNext(l)
 		}
 	}
-	if n.Credentials != "" {
-		options = append(options, nats.UserCredentials(n.Credentials))
+	if errors.Is(err, store.ErrUnavailable) && c.queries.caughtUp.Load() {
+		return nil
 	}
-	if n.User != "" || n.PasswordFile != "" {
-		options = append(options, nats.UserInfo(n.User, secret(n.PasswordFile)))
-	}
-	if n.TokenFile != "" {
-		options = append(options, nats.Token(secret(n.TokenFile)))
-	}
-	if n.CA != "" {
-		options = append(options, nats.RootCAs(n.CA))
-	}
-	if n.Certificate != "" || n.Key != "" {
-		options = append(options, nats.ClientCert(n.Certificate, n.Key))
-	}
-	if unreadable != nil {
-		return nil, protocol.Invalidf("cannot read a NATS secret: %w", unreadable)
-	}
-	return cluster.Open(cluster.Options{URL: n.URL, Connect: options, Fleet: fleet, Replicas: n.Replicas})
-}
-
-// use runs f on a cluster that must be reachable now.
-func (n NATS) use(ctx context.Context, fleet peer.ID, f func(*cluster.Cluster) error) error {
-	c, err := n.open(fleet)
-	if err != nil {
-		return err
-	}
-	defer c.Close()
-	patient, cancel := context.WithTimeout(ctx, 10*time.Second)
-	defer cancel()
-	if err := c.Await(patient); err != nil {
-		return fmt.Errorf("%w; check that NATS is running, with JetStream on, and any TLS files and credentials under [aggregator.nats] in config.toml", err)
-	}
-	return f(c)
-}
-
-// DeleteCluster deletes all that a fleet keeps in NATS. Its aggregators must have stopped.
-func DeleteCluster(ctx context.Context, fleet peer.ID, config NATS) error {
-	return config.use(ctx, fleet, (*cluster.Cluster).Delete)
-}
-
-var errNoCluster = errors.New("the fleet has several aggregators, which must share a NATS cluster; " +
-	`stop this one and run "privapprox cluster migrate --nats URL", which copies its queries there and sets url in config.toml`)
-
-// alone fails for an aggregator that would acknowledge runs of queries it cannot know.
-func (a *Aggregator) alone() error {
-	if a.cluster == nil && len(a.env.Directory.History().Latest().Aggregators) > 1 {
-		return errNoCluster
-	}
-	return nil
-}
-
-func (a *Aggregator) openStore(restored bool) (err error) {
-	if a.config.NATS.URL == "" {
-		if err := a.alone(); err != nil {
-			return protocol.Invalidf("%w", err)
-		}
-		a.store, err = a.openFolderStore(restored)
-		return err
-	}
-	a.cluster, err = a.config.NATS.open(a.env.Directory.History().Fleet())
-	a.store = a.cluster
 	return err
 }
 
 // lookEvery is how long, in real time, an aggregator can miss what another wrote.
 const lookEvery = time.Second
 
-// joinCluster works on the cluster's tasks, and keeps up with its other members.
-func (a *Aggregator) joinCluster() {
-	a.group.Go(a.cluster.Work)
-	a.group.Loop(a.env.Clock.Alarm(), a.sweep)
-	a.group.Defer(a.cluster.Changed.Watch(a.closer.Wake))
-	a.group.Go(func(ctx context.Context) {
+// startWork works on the cluster's tasks, and keeps up with its other members.
+func (c *clustered) startWork() {
+	c.group.Go(c.Work)
+	c.group.Loop(c.env.Clock.Alarm(), c.sweep)
+	c.group.Defer(c.Changed.Watch(c.closeAlarm.Wake))
+	c.group.Go(func(ctx context.Context) {
 		ticker := time.NewTicker(lookEvery)
 		defer ticker.Stop()
 		for logged := ""; ; {
-			a.closer.Wake()
-			if err := a.shareSigned(); err != nil && !storeAway(err) && err.Error() != logged {
+			c.closeAlarm.Wake()
+			if err := c.exchangeSigned(); err != nil && !storeAway(err) && err.Error() != logged {
 				logged = err.Error()
-				a.env.Log.Error("cannot exchange manifests and certificates with the other aggregators", "reason", err)
+				c.env.Log.Error("cannot exchange manifests and certificates with the other aggregators", "reason", err)
 			}
 			select {
 			case <-ticker.C:
@@ -133,29 +92,30 @@ const (
 	certificatesAtOnce = 250
 )
 
-// shareSigned takes the manifests and certificates that other aggregators were
+// exchangeSigned takes the manifests and certificates that other aggregators were
 // given, and passes on this one's. They are signed, so NATS need not be trusted with them.
-func (a *Aggregator) shareSigned() error {
-	a.sharing.Lock()
-	defer a.sharing.Unlock()
-	if err := a.checkContinuity(); err != nil {
+func (c *clustered) exchangeSigned() error {
+	c.exchanging.Lock()
+	defer c.exchanging.Unlock()
+	if err := c.checkContinuity(); err != nil {
 		return err
 	}
-	read, _, badRead := a.register.Cursor(readCursor)
-	version, _, badVersion := a.register.Cursor(manifestCursor)
-	pushed, _, badPushed := a.register.Cursor(pushedCursor)
-	entries, err := a.cluster.Signed(read)
+	read, _, badRead := c.register.Cursor(readCursor)
+	version, _, badVersion := c.register.Cursor(manifestCursor)
+	pushed, _, badPushed := c.register.Cursor(pushedCursor)
+	entries, err := c.Signed(read)
 	if err := errors.Join(badRead, badVersion, badPushed, err); err != nil {
 		return err
 	}
 	for _, entry := range entries {
-		if err := errors.Join(a.env.Directory.Merge(entry.Manifests), a.register.Add(a.env.Directory.History(), entry.Certificates)); err != nil {
-			a.env.Log.Warn("refused what another aggregator passed on", "reason", err)
+		unmerged := c.env.Directory.Merge(entry.Manifests)
+		if err := errors.Join(unmerged, c.register.Add(c.env.Directory.History(), entry.Certificates)); err != nil {
+			c.env.Log.Warn("refused what another aggregator passed on", "reason", err)
 		}
 		read++
 	}
-	history := a.env.Directory.History()
-	certificates, next, err := a.register.Page(pushed)
+	history := c.env.Directory.History()
+	certificates, next, err := c.register.Page(pushed)
 	if err != nil {
 		return err
 	}
@@ -170,31 +130,48 @@ func (a *Aggregator) shareSigned() error {
 		return nil
 	}
 	for _, entry := range ours {
-		if err := a.cluster.AppendSigned(read, entry); errors.Is(err, store.ErrConflict) {
-			return a.register.SetCursor(readCursor, read) // the rest goes next time
+		if err := c.AppendSigned(read, entry); errors.Is(err, store.ErrConflict) {
+			return c.register.SetCursor(readCursor, read) // the rest goes next time
 		} else if err != nil {
 			return err
 		}
 		read++
 	}
-	return errors.Join(a.register.SetCursor(readCursor, read), a.register.SetCursor(pushedCursor, next),
-		a.register.SetCursor(manifestCursor, int64(history.Latest().Version)))
+	return errors.Join(c.register.SetCursor(readCursor, read), c.register.SetCursor(pushedCursor, next),
+		c.register.SetCursor(manifestCursor, int64(history.Latest().Version)))
 }
 
-func (a *Aggregator) clusterStatus() *ClusterStatus {
-	if a.cluster == nil {
-		return nil
-	}
-	h, err := a.cluster.Health()
+func (c *clustered) clusterStatus() *ClusterStatus {
+	h, err := c.Health()
 	status := &ClusterStatus{
-		Server: h.Server, Version: h.Version, Replicas: h.Replicas, Current: h.Current, RunBytes: h.RunBytes, Tasks: h.Tasks, SharesJoined: h.SharesJoined,
+		Server: h.Server, Version: h.Version, Replicas: h.Replicas, Current: h.Current,
+		RunBytes: h.RunBytes, Tasks: h.Tasks, SharesJoined: h.SharesJoined,
 	}
 	// A server that does not answer is not waited for twice.
 	if !errors.Is(err, context.DeadlineExceeded) {
-		err = cmp.Or(a.checkContinuity(), err)
+		err = cmp.Or(c.checkContinuity(), err)
 	}
 	if err != nil {
 		status.Problem = err.Error()
 	}
 	return status
+}
+
+// sweepEvery bounds how long a closed epoch's runs stay in a cluster that is up.
+const sweepEvery = 10 * time.Minute
+
+// sweep deletes the runs that closing left in the cluster, and returns when to look again.
+func (c *clustered) sweep(ctx context.Context) time.Time {
+	err := c.Sweep(func(id query.ID, epoch query.Epoch) bool {
+		l := c.queries.byID(id)
+		if l == nil {
+			return false // the log may have it by now
+		}
+		state := l.snapshot()
+		return epoch < state.next || state.ended()
+	})
+	if err != nil && ctx.Err() == nil {
+		c.env.Log.Debug("cannot look for the runs of closed epochs; will try again", "reason", err)
+	}
+	return c.env.Clock.Now().Add(sweepEvery)
 }

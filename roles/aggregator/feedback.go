@@ -1,6 +1,7 @@
 package aggregator
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math"
@@ -21,52 +22,63 @@ type outlook struct {
 	fractionError float64
 	// warning says why the plan cannot give what the budget asks, or biases the counts.
 	warning string
+	// next is the query's next epoch when this was made.
+	next query.Epoch
+	// windows slides with the closed epochs. Only review uses it.
+	windows *slider
+}
+
+func (pl *planner) outlookOf(l *liveQuery) outlook {
+	pl.mu.Lock()
+	defer pl.mu.Unlock()
+	return pl.outlooks[l.id]
 }
 
 // review runs after each closed epoch. It compares what the query got with its
 // budget, and signs a revision if the plan no longer fits the fleet.
-func (a *Aggregator) review(ctx context.Context, l *liveQuery) error {
-	state := a.snapshot(l)
-	q, first := state.entry.Query, state.entry.Latest().First
+func (pl *planner) review(ctx context.Context, l *liveQuery) error {
+	state := l.snapshot()
+	q := state.entry.Query
+	first := state.entry.Latest().First
 	var recent []*estimate.Epoch
-	err := a.store.Epochs(l.id, state.next-plan.Memory, state.next, func(e *estimate.Epoch) error {
+	err := pl.store.Epochs(l.id, state.next-plan.Memory, state.next, func(e *estimate.Epoch) error {
 		recent = append(recent, e)
 		return nil
 	})
 	if err != nil {
 		return err
 	}
-	if state.reviewing == nil {
-		state.reviewing = &slider{store: a.store, query: q}
-	}
-	window, err := state.reviewing.window(max(first, state.next-query.Epoch(q.WindowEpochs())), state.next)
+	before := pl.outlookOf(l)
+	windows := cmp.Or(before.windows, &slider{store: pl.store, query: q})
+	window, err := windows.window(max(first, state.next-query.Epoch(q.WindowEpochs())), state.next)
 	if err != nil {
 		return err
 	}
-	o := outlook{census: plan.TakeCensus(recent)}
+	o := outlook{census: plan.TakeCensus(recent), next: state.next, windows: windows}
 	for _, bucket := range window.Buckets {
 		o.fractionError = max(o.fractionError, bucket.FractionError)
 	}
 	if steered(q.Query) {
-		if o.warning, err = a.steer(ctx, l, recent, window); err != nil {
+		if o.warning, err = pl.steer(ctx, l, recent, window); err != nil {
 			return err
 		}
 	}
 	event := "a query's target is out of reach"
 	if o.warning == "" && q.Population == 0 && slices.ContainsFunc(recent, sampledUnderBatch) {
 		event = "a query samples too few devices"
-		o.warning = "sampled epochs are falling under the minimum batch, so the counts of the others can be too high; sample more devices, or state the population"
+		o.warning = "sampled epochs are falling under the minimum batch, so the counts of the others can be too high; " +
+			"sample more devices, or state the population"
 	}
-	if warning := a.overCapWarning(); warning != "" {
+	if warning := pl.daily.overCapWarning(); warning != "" {
 		event = "the running queries need more than the daily cap"
 		o.warning = warning
 	}
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if o.warning != "" && l.outlook.warning == "" {
-		a.env.Log.Warn(event, "query", q.Name, "reason", o.warning)
+	pl.mu.Lock()
+	defer pl.mu.Unlock()
+	if o.warning != "" && before.warning == "" {
+		pl.env.Log.Warn(event, "query", q.Name, "reason", o.warning)
 	}
-	l.outlook, l.reviewing, l.reviewed = o, state.reviewing, state.next
+	pl.outlooks[l.id] = o
 	return nil
 }
 
@@ -81,14 +93,14 @@ func steered(q *query.Query) bool {
 	return q.Parameters == nil && (b.Error != 0 || b.Answers != 0 || b.Bytes != 0 || b.Latency != 0 || b.EpsilonZK != 0)
 }
 
-func (a *Aggregator) steer(ctx context.Context, l *liveQuery, recent []*estimate.Epoch, window *estimate.Window) (warning string, err error) {
-	revised := a.revise(ctx, l, func(entry queryset.Entry, next *plan.Plan) bool {
+func (pl *planner) steer(ctx context.Context, l *liveQuery, recent []*estimate.Epoch, window *estimate.Window) (warning string, err error) {
+	revised := pl.revise(ctx, l, func(entry queryset.Entry, next *plan.Plan) bool {
 		q := entry.Query.Query
 		var f plan.Fleet
-		if f, err = a.fleetFor(q); err != nil {
+		if f, err = pl.fleetFor(q); err != nil {
 			return false
 		}
-		f.MaxRate = a.highestRate(l, next)
+		f.MaxRate = pl.daily.highestRate(l, next)
 
 		proposal, differs := plan.Revise(q, next, f, recent, window)
 		if proposal != nil && q.Budget.Error != 0 && proposal.FractionError > q.Budget.Error {
@@ -99,7 +111,7 @@ func (a *Aggregator) steer(ctx context.Context, l *liveQuery, recent []*estimate
 			return false
 		}
 		next.Mechanism, next.S = proposal.Mechanism, proposal.S
-		a.env.Log.Info("plan revised", "query", q.Name, "revision", next.Revision, "s", slices.Max(next.S).Float())
+		pl.env.Log.Info("plan revised", "query", q.Name, "revision", next.Revision, "s", slices.Max(next.S).Float())
 		return true
 	})
 	if err == nil {
@@ -110,16 +122,20 @@ func (a *Aggregator) steer(ctx context.Context, l *liveQuery, recent []*estimate
 
 // highestRate returns how far a query's next revision may raise its sampling
 // before devices reach their daily cap, where they fall silent.
-func (a *Aggregator) highestRate(l *liveQuery, next *plan.Plan) float64 {
-	entry := a.snapshot(l).entry
-	q, epsilon, current := entry.Query.Query, entry.Latest().Randomizer.Epsilon(), slices.Max(next.S).Float()
-	limit, used := a.env.Directory.History().Latest().Policy.MaxEpsilonPerDay, a.dailyEpsilon(l)
+func (d dailyCap) highestRate(l *liveQuery, next *plan.Plan) float64 {
+	entry := l.snapshot().entry
+	q := entry.Query.Query
+	epsilon := epsilonOf(entry.Latest())
+	current := slices.Max(next.S).Float()
+	limit := d.limit()
+	used := d.dailyEpsilon(l)
 	// Steps are of equal ratio, since a rate can be anywhere from a millionth to 1.
 	const steps = 1000
 	rate := func(step int) float64 { return math.Pow(current, 1-float64(step)/steps) }
 	top := most(steps, func(step int) bool { return used+plan.DailyEpsilon(q, epsilon, rate(step)) <= limit })
-	now := a.env.Clock.Now()
-	others, own := a.bills(l, now), a.recentBill(l, now)
+	now := d.env.Clock.Now()
+	others := d.demands(l, now)
+	own := d.recentDemand(l, now)
 	fitsYet := func(step int) bool {
 		return staysUnder(limit, append(slices.Clip(others), own.revised(next.From, rate(step))), own.due(next.From))
 	}
@@ -135,15 +151,15 @@ const measuredAnswers = 2000
 
 // measure folds one epoch's join into the aggregator's throughput. It is timed
 // by the machine, whatever clock the role runs on.
-func (a *Aggregator) measure(answers int64, took time.Duration) {
+func (pl *planner) measure(answers int64, took time.Duration) {
 	if answers < measuredAnswers {
 		return
 	}
-	a.mu.Lock()
-	defer a.mu.Unlock()
+	pl.mu.Lock()
+	defer pl.mu.Unlock()
 	rate := float64(answers) / took.Seconds()
-	if a.throughput > 0 {
-		rate = math.Pow(a.throughput, 0.8) * math.Pow(rate, 0.2)
+	if pl.throughput > 0 {
+		rate = math.Pow(pl.throughput, 0.8) * math.Pow(rate, 0.2)
 	}
-	a.throughput = rate
+	pl.throughput = rate
 }

@@ -98,23 +98,26 @@ func spanOf(q *query.Query, h *wire.History, first, kept, next query.Epoch) (spa
 		s.note("The last closed epoch ends at %s, so the range ends there.", stamp(q.Start(next)))
 	}
 	if s.step == 0 {
-		s.origin, s.step = s.from, s.until-s.from
+		s.origin = s.from
+		s.step = s.until - s.from
 	}
 	if steps := (s.until-1-s.origin)/s.step - (s.from-s.origin)/s.step + 1; steps > maxSteps {
 		enough := protocol.Duration((s.until-s.from)/(maxSteps-1)+1) * q.Every
-		return span{}, protocol.Invalidf("that is %d steps, and the most is %d; shorten the range, or use a step of %q or more", steps, maxSteps, enough)
+		return span{}, protocol.Invalidf("that is %d steps, and the most is %d; shorten the range, or use a step of %q or more",
+			steps, maxSteps, enough)
 	}
 	return s, nil
 }
 
 // history sends one window for each step of a range of closed epochs.
-func (a *Aggregator) history(l *liveQuery, h *wire.History, send func(*wire.Reply) error) error {
-	kept, err := a.store.KeptFrom(l.id)
+func (r *reader) history(l *liveQuery, h *wire.History, send func(*wire.Reply) error) error {
+	kept, err := r.store.KeptFrom(l.id)
 	if err != nil {
 		return err
 	}
-	state := a.snapshot(l)
-	q, first := state.entry.Query, state.entry.Latest().First
+	state := l.snapshot()
+	q := state.entry.Query
+	first := state.entry.Latest().First
 	s, err := spanOf(q.Query, h, first, max(first, kept), state.next)
 	if err != nil {
 		return err
@@ -127,8 +130,8 @@ func (a *Aggregator) history(l *liveQuery, h *wire.History, send func(*wire.Repl
 			return err
 		}
 	}
-	windows := slider{store: a.store, query: q, manifests: a.env.Directory.History()}
-	fraction, err := windows.fraction(&s, h, a.env.Clock.Running)
+	windows := slider{store: r.store, query: q, manifests: r.env.Directory.History()}
+	fraction, err := windows.fraction(&s, h, r.env.Clock.Running)
 	if err != nil {
 		return err
 	}
@@ -143,7 +146,8 @@ func (s *slider) steps(span *span, fraction float64, send func(*wire.Reply) erro
 		window, err := s.sampled(from, until, max(minSample, query.Epoch(math.Ceil(fraction*float64(until-from)-1e-9))))
 		reply := &wire.Reply{Window: window}
 		if pruned, ok := errors.AsType[*prunedError](err); ok {
-			reply.Note, until = prunedNote(s.query.Query, pruned.kept), pruned.kept
+			reply.Note = prunedNote(s.query.Query, pruned.kept)
+			until = pruned.kept
 		} else if err != nil {
 			return err
 		}
@@ -159,7 +163,8 @@ func (s *slider) steps(span *span, fraction float64, send func(*wire.Reply) erro
 // a fraction beforehand, by timing a pilot sample that is then thrown away.
 // Reading until time ran out would favour the epochs that are quick to read.
 func (s *slider) fraction(span *span, h *wire.History, running func() time.Duration) (float64, error) {
-	fraction, epochs := h.Sample, span.until-span.from
+	fraction := h.Sample
+	epochs := span.until - span.from
 	if fraction == 0 || epochs <= cheapEpochs {
 		fraction = 1
 	}

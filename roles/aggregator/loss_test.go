@@ -20,10 +20,9 @@ func TestNoMoreAnswersAreLostThanThereAreSlots(t *testing.T) {
 	})
 	check(t, err)
 	check(t, certificates.Add(history, []protocol.Signed{signed}))
-	a := &Aggregator{register: certificates}
 	for _, c := range []struct{ answers, lost, want int64 }{{80, 20, 20}, {30, 70, 70}, {80, 5000, 100}, {120, 500, 500}} {
 		e := &estimate.Epoch{Answers: c.answers, Lost: c.lost}
-		a.capLost(e)
+		capLost(e, certificates)
 		if e.Lost != c.want {
 			t.Errorf("%+v gave %d", c, e.Lost)
 		}

@@ -14,8 +14,8 @@ import (
 	"privapprox/protocol/estimate"
 	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
-	"privapprox/protocol/share"
 	"privapprox/roles/aggregator/internal/cluster"
+	"privapprox/roles/aggregator/internal/join"
 	"privapprox/roles/aggregator/internal/store"
 )
 
@@ -38,7 +38,9 @@ func Migrate(ctx context.Context, dir string, fleet peer.ID, config NATS) (queri
 				continue
 			}
 			copied, err := copyEpochs(ctx, from, to, d)
-			if queries, epochs = queries+1, epochs+copied; err != nil {
+			queries++
+			epochs += copied
+			if err != nil {
 				return err
 			}
 			if err := copyRuns(from, to, d); err != nil {
@@ -62,7 +64,8 @@ func copyLog(from *store.Folder, to *cluster.Cluster) ([]store.Document, error) 
 				return nil, err
 			}
 		} else if !bytes.Equal(theirs[i].Plan, d.Plan) {
-			return nil, protocol.Invalidf("the cluster already has other queries of this fleet, and the two cannot be merged; migrate before any aggregator uses it")
+			return nil, protocol.Invalidf("the cluster already has other queries of this fleet, and the two cannot be merged; " +
+				"migrate before any aggregator uses it")
 		}
 	}
 	return ours, nil
@@ -95,10 +98,10 @@ func copyRuns(from *store.Folder, to *cluster.Cluster, d store.Document) error {
 	if err != nil {
 		return err
 	}
-	size := share.RecordSize(share.Size(p.Randomizer))
+	kind := join.KindOf(p.Scheme)
 	return from.EachRun(d.ID, func(run store.Run, at time.Time, length int64, records io.Reader) error {
-		shape := store.Shape{RecordSize: size, Records: length / int64(size)}
-		if err := to.PutRun(run, shape, at, &sortedRecords{from: records, size: size, left: shape.Records}); !errors.Is(err, store.ErrConflict) {
+		shape := store.Shape{RecordSize: kind.RecordSize(), Records: length / int64(kind.RecordSize())}
+		if err := to.PutRun(run, shape, at, kind.Check(records, shape.Records, nil)); !errors.Is(err, store.ErrConflict) {
 			return err
 		}
 		return nil

@@ -7,11 +7,12 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"privapprox/protocol/estimate"
 	"privapprox/protocol/fleet"
 	"privapprox/protocol/query"
-	"privapprox/protocol/share"
-	"privapprox/roles/aggregator/internal/store"
+	"privapprox/roles/aggregator/internal/join"
 	"privapprox/roles/internal/queryset"
+	"privapprox/roles/register"
 )
 
 // openEpoch is a query's next epoch, as it stood at one moment.
@@ -67,22 +68,35 @@ func (e *openEpoch) skippers(proxies []fleet.Member) []fleet.Member {
 }
 
 // closing proposes to close the epoch with the runs that it has.
-func (e *openEpoch) closing() *store.Closing {
+func (e *openEpoch) closing() *join.Closing {
 	q := e.entry.Query
-	c := &store.Closing{
+	c := &join.Closing{
 		Query: q.ID, Epoch: e.epoch, Buckets: len(q.Buckets), MaxBuckets: q.MaxBuckets,
-		Shares: e.manifest.Shares, MinBatch: e.manifest.MinBatch, RecordSize: share.RecordSize(e.entry.ShareSize()),
+		Shares: e.manifest.Shares, MinBatch: e.manifest.MinBatch, RecordSize: join.KindOf(e.entry.Latest().Scheme).RecordSize(),
 	}
 	c.LostRevision, c.BeforeRestore = e.entry.Unsure(e.epoch)
 	for _, p := range e.entry.Acceptable(e.epoch) {
-		c.Revisions = append(c.Revisions, store.Revision{Number: p.Revision, Mechanism: p.Mechanism, S: p.S})
+		c.Revisions = append(c.Revisions, join.Revision{Number: p.Revision, Mechanism: p.Mechanism, S: p.S})
 	}
 	for _, cell := range e.manifest.Cells() {
-		var proxies []store.Sealer
+		var proxies []join.Sealer
 		for _, proxy := range e.manifest.Cell(cell) {
-			proxies = append(proxies, store.Sealer{ID: proxy.ID, Operator: proxy.Operator, Sealed: e.seals[proxy.ID].wall})
+			proxies = append(proxies, join.Sealer{ID: proxy.ID, Operator: proxy.Operator, Sealed: e.seals[proxy.ID].wall})
 		}
 		c.Cells = append(c.Cells, proxies)
 	}
 	return c
+}
+
+// capLost keeps invented shares from claiming more lost answers than the fleet
+// has slots. A register that fails, or has fewer slots than there are answers,
+// caps nothing: the error is then too wide, which is the safe side.
+func capLost(e *estimate.Epoch, certificates *register.Register) {
+	if e.Lost <= e.Answers {
+		return
+	}
+	_, slots, err := certificates.Count(nil)
+	if err == nil && slots >= e.Answers {
+		e.Lost = min(e.Lost, slots)
+	}
 }

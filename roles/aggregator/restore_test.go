@@ -8,20 +8,21 @@ import (
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
+	"privapprox/protocol/scheme"
 	"privapprox/protocol/share"
-	"privapprox/roles/aggregator/internal/store"
+	"privapprox/roles/aggregator/internal/join"
 	"privapprox/roles/internal/queryset"
 )
 
 func TestLossesAroundARestoreDegradeTheEpoch(t *testing.T) {
 	params, err := mechanism.BestSubset(2, 2)
 	check(t, err)
-	m, err := mechanism.New(params, 2, 1)
+	m, err := scheme.New(params, 2, 1)
 	check(t, err)
-	entry := queryset.Entry{Query: &query.Signed{Query: new(query.Query)}}
+	entry := queryset.Entry{Query: &query.Signed{Query: &query.Query{MaxBuckets: 1, Buckets: make([]query.Bucket, 2)}}}
 	for _, p := range []plan.Plan{{Revision: 1}, {Revision: 2, From: 5}, {Revision: 900, From: 10}, {Revision: 901, From: 15}} {
 		p.Mechanism, p.S = params, []mechanism.Prob{mechanism.One}
-		entry.Plans = append(entry.Plans, &plan.Signed{Plan: &p, Randomizer: m})
+		entry.Plans = append(entry.Plans, &plan.Signed{Plan: &p, Scheme: m})
 	}
 	unknown := share.Tally{Rejected: 4, Malformed: 4}
 	for _, c := range []struct {
@@ -39,10 +40,12 @@ func TestLossesAroundARestoreDegradeTheEpoch(t *testing.T) {
 		{15, unknown, false, 0},
 	} {
 		closing := (&openEpoch{entry: entry, epoch: c.epoch, manifest: new(fleet.Manifest)}).closing()
-		closing.Cells = [][]store.Sealer{{{Sealed: time.Unix(1, 0)}}}
+		closing.Cells = [][]join.Sealer{{{Sealed: time.Unix(1, 0)}}}
 		c.tally.Runs = make([]share.RunTally, 1)
 		c.tally.Groups = []share.Group{{Revision: closing.Revisions[0].Number, Answers: 6}}
-		if closed, _ := closing.Result([]*share.Tally{&c.tally}); closed.Degraded != c.degraded || closed.Lost != c.lost {
+		closed, _, err := closing.Result([]*share.Tally{&c.tally})
+		check(t, err)
+		if closed.Degraded != c.degraded || closed.Lost != c.lost {
 			t.Errorf("%+v gave %+v", c, closed)
 		}
 	}

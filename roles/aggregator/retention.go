@@ -32,41 +32,24 @@ func (s *slider) stillKept(from query.Epoch) error {
 
 // keepFrom returns the oldest epoch to keep: the one under way at cutoff, unless
 // a running query needs older ones for its latest window or for feedback.
-func (l *liveQuery) keepFrom(cutoff time.Time) query.Epoch {
-	q, needed := l.entry.Query, l.next
-	if !l.ended() {
+func (s queryState) keepFrom(cutoff time.Time) query.Epoch {
+	q := s.entry.Query
+	needed := s.next
+	if !s.ended() {
 		needed -= max(query.Epoch(q.WindowEpochs()+q.SlideEpochs()), plan.Memory)
 	}
 	return min(needed, q.EpochAt(cutoff))
 }
 
 // prune deletes the epochs that are past the retention, and returns when to look again.
-func (a *Aggregator) prune(ctx context.Context) time.Time {
-	now, retention := a.env.Clock.Now(), a.config.Retention.Std()
-	for _, l := range a.all() {
-		state := a.snapshot(l)
-		if err := a.store.Prune(ctx, l.id, state.keepFrom(now.Add(-retention))); err != nil && ctx.Err() == nil {
-			a.env.Log.Warn("cannot delete old epochs; will try again", "query", state.entry.Query.Name, "reason", err)
+func (r *reader) prune(ctx context.Context) time.Time {
+	now := r.env.Clock.Now()
+	retention := r.config.Retention.Std()
+	for _, l := range r.queries.all() {
+		state := l.snapshot()
+		if err := r.store.Prune(ctx, l.id, state.keepFrom(now.Add(-retention))); err != nil && ctx.Err() == nil {
+			r.env.Log.Warn("cannot delete old epochs; will try again", "query", state.entry.Query.Name, "reason", err)
 		}
 	}
 	return now.Add(min(max(retention/10, time.Second), time.Hour))
-}
-
-// sweepEvery bounds how long a closed epoch's runs stay in a cluster that is up.
-const sweepEvery = 10 * time.Minute
-
-// sweep deletes the runs that closing left in the cluster, and returns when to look again.
-func (a *Aggregator) sweep(ctx context.Context) time.Time {
-	err := a.cluster.Sweep(func(id query.ID, epoch query.Epoch) bool {
-		l := a.byID(id)
-		if l == nil {
-			return false // the log may have it by now
-		}
-		state := a.snapshot(l)
-		return epoch < state.next || state.ended()
-	})
-	if err != nil && ctx.Err() == nil {
-		a.env.Log.Debug("cannot look for the runs of closed epochs; will try again", "reason", err)
-	}
-	return a.env.Clock.Now().Add(sweepEvery)
 }

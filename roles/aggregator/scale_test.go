@@ -13,7 +13,9 @@ import (
 
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/query"
+	"privapprox/protocol/scheme"
 	"privapprox/protocol/share"
+	"privapprox/roles/aggregator/internal/join"
 	"privapprox/roles/aggregator/internal/store"
 )
 
@@ -24,16 +26,19 @@ func BenchmarkEpochMemory(b *testing.B) {
 		b.Run(fmt.Sprint(answers), func(b *testing.B) {
 			closing, runs := syntheticRuns(b, answers)
 			for b.Loop() {
-				s := storedQuery(b, closing.Buckets, 0).store
+				s := join.InProcess{Folder: storedQuery(b, closing.Buckets, 0).store.(*store.Folder)}
+				local, err := scheme.New(closing.Revisions[0].Mechanism, closing.Buckets, 1)
+				check(b, err)
 				var before, after runtime.MemStats
 				runtime.ReadMemStats(&before)
 				for i, proxy := range closing.Cells[0] {
-					records := &sortedRecords{from: bytes.NewReader(runs[i]), size: closing.RecordSize, left: int64(answers)}
-					check(b, s.PutRun(store.Run{Proxy: proxy.ID}, store.Shape{RecordSize: records.size, Records: records.left}, proxy.Sealed, records))
+					records := join.KindOf(local).Check(bytes.NewReader(runs[i]), int64(answers), nil)
+					check(b, s.PutRun(store.Run{Proxy: proxy.ID}, store.Shape{RecordSize: closing.RecordSize, Records: int64(answers)}, proxy.Sealed, records))
 				}
 				_, tallies, err := s.Tally(b.Context(), closing)
 				check(b, err)
-				closed, proxies := closing.Result(tallies)
+				closed, proxies, err := closing.Result(tallies)
+				check(b, err)
 				check(b, s.CloseEpoch(closing.Query, closed, proxies))
 				runtime.ReadMemStats(&after)
 				if closed.Answers != int64(answers) {
@@ -46,21 +51,21 @@ func BenchmarkEpochMemory(b *testing.B) {
 }
 
 // syntheticRuns returns epoch 0 as two proxies deliver it.
-func syntheticRuns(b *testing.B, answers int) (*store.Closing, [2][]byte) {
+func syntheticRuns(b *testing.B, answers int) (*join.Closing, [2][]byte) {
 	const buckets = 11
 	params, err := mechanism.BestSubset(2, buckets)
 	check(b, err)
 	m, err := mechanism.New(params, buckets, 1)
 	check(b, err)
 	random, size := mechanism.NewSeededRandom(1), share.Size(m)
-	closing := &store.Closing{
-		Buckets: buckets, MaxBuckets: 1, Shares: 2, MinBatch: 1, RecordSize: share.RecordSize(size), Cells: make([][]store.Sealer, 1),
-		Revisions: []store.Revision{{Number: 1, Mechanism: params, S: []mechanism.Prob{mechanism.One}}},
+	closing := &join.Closing{
+		Buckets: buckets, MaxBuckets: 1, Shares: 2, MinBatch: 1, RecordSize: share.RecordSize(size), Cells: make([][]join.Sealer, 1),
+		Revisions: []join.Revision{{Number: 1, Mechanism: params, S: []mechanism.Prob{mechanism.One}}},
 	}
 	var runs [2][]byte
 	for i := range runs {
 		runs[i] = make([]byte, 0, answers*closing.RecordSize)
-		closing.Cells[0] = append(closing.Cells[0], store.Sealer{ID: test.RandPeerIDFatal(b), Operator: fmt.Sprint(i), Sealed: time.Unix(1e9, 0)})
+		closing.Cells[0] = append(closing.Cells[0], join.Sealer{ID: test.RandPeerIDFatal(b), Operator: fmt.Sprint(i), Sealed: time.Unix(1e9, 0)})
 	}
 	var answer mechanism.Answer
 	var split []byte

@@ -2,11 +2,11 @@ package aggregator
 
 import (
 	"cmp"
-	"fmt"
-	"time"
+	"slices"
 
 	"github.com/libp2p/go-libp2p/core/network"
 
+	"privapprox/protocol/query"
 	"privapprox/protocol/wire"
 )
 
@@ -21,41 +21,41 @@ type Status struct {
 	Problem string `json:"problem,omitempty"`
 }
 
-// Status returns the aggregator's state.
-func (a *Aggregator) Status() (Status, error) {
-	status := Status{Proxies: []wire.ProxyStatus{}, Queries: []wire.QueryStatus{}, Cluster: a.clusterStatus()}
-	if err := a.problem(); err != nil {
+func (s *analystService) status() (Status, error) {
+	status := Status{Proxies: []wire.ProxyStatus{}, Queries: []wire.QueryStatus{}, Cluster: s.store.clusterStatus()}
+	if err := s.closer.problem(); err != nil {
 		status.Problem = err.Error()
 	}
 	away := status.Cluster != nil && status.Cluster.Problem != ""
-	for _, member := range a.env.Directory.History().Latest().Proxies {
+	for _, member := range s.env.Directory.History().Latest().Proxies {
 		proxy := wire.ProxyStatus{ID: member.ID}
 		if !away {
 			var err error
-			if proxy, err = a.store.Proxy(member.ID); err != nil {
+			if proxy, err = s.store.Proxy(member.ID); err != nil {
 				return status, err
 			}
 		}
-		proxy.Operator, proxy.Cell = member.Operator, member.Cell
-		proxy.Connected = a.env.Host.Network().Connectedness(member.ID) == network.Connected
+		proxy.Operator = member.Operator
+		proxy.Cell = member.Cell
+		proxy.Connected = s.env.Host.Network().Connectedness(member.ID) == network.Connected
 		status.Proxies = append(status.Proxies, proxy)
 	}
 	markSuspects(status.Proxies)
-	for _, l := range a.running() {
-		status.Queries = append(status.Queries, *a.queryStatus(l))
+	for _, l := range s.queries.running() {
+		status.Queries = append(status.Queries, *s.queryStatus(l))
 	}
 	return status, nil
 }
 
-func (a *Aggregator) queryStatus(l *liveQuery) *wire.QueryStatus {
-	now := a.env.Clock.Now()
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	q, latest := l.entry.Query, l.entry.Latest()
+func (s *analystService) queryStatus(live *liveQuery) *wire.QueryStatus {
+	l, problem, waiting := s.closer.standing(live)
+	outlook := s.planner.outlookOf(live)
+	q := l.entry.Query
+	latest := l.entry.Latest()
 	status := &wire.QueryStatus{
 		ID: q.ID, Name: q.Name, Analyst: q.Analyst, Submitted: q.Created, Query: q.Query,
-		Plan: latest.Plan, Epsilon: latest.Randomizer.Epsilon(), NextEpoch: l.next, LastAnswers: l.lastAnswers,
-		FractionError: l.outlook.fractionError, Note: cmp.Or(l.problem, l.outlook.warning),
+		Plan: latest.Plan, Epsilon: epsilonOf(latest), NextEpoch: l.next, LastAnswers: l.lastAnswers,
+		FractionError: outlook.fractionError, Note: cmp.Or(problem, outlook.warning),
 	}
 	stopped := latest.Until != l.entry.Plans[0].Until
 	switch {
@@ -63,13 +63,9 @@ func (a *Aggregator) queryStatus(l *liveQuery) *wire.QueryStatus {
 		status.State = wire.Stopped
 	case l.ended():
 		status.State = wire.Finished
-	case a.lacksQuorum(l, now):
+	case waiting != "":
 		status.State = wire.Waiting
-		status.Note = fmt.Sprintf("too few proxies (%d) have sealed the epoch that ended at %s; it waits up to %s for more",
-			len(l.seals), q.End(l.next).Format(time.RFC3339), a.config.WaitLimit)
-		if err := a.refusedRun(); err != nil {
-			status.Note = "the aggregator cannot store the proxies' runs: " + err.Error()
-		}
+		status.Note = waiting
 	case stopped:
 		status.State = wire.Stopping
 	case l.next == latest.First:
@@ -80,10 +76,34 @@ func (a *Aggregator) queryStatus(l *liveQuery) *wire.QueryStatus {
 	return status
 }
 
-// lacksQuorum reports whether the next epoch is well past its seal time, with
-// fewer than k operators' runs.
-func (a *Aggregator) lacksQuorum(l *liveQuery, now time.Time) bool {
-	const grace = 2 * time.Second
-	_, quorum := a.nextEpoch(l).quorum()
-	return !quorum && now.Sub(l.entry.SealAt(l.next)) > grace
+func (s *analystService) fleetStatus() (*wire.FleetStatus, error) {
+	status, err := s.status()
+	if err != nil {
+		return nil, err
+	}
+	f, err := s.planner.fleetFor(new(query.Query))
+	if err != nil {
+		return nil, err
+	}
+	m := s.env.Directory.History().Latest()
+	return &wire.FleetStatus{
+		Name: m.Name, Now: s.env.Clock.Now(), Shares: m.Shares, MinBatch: m.MinBatch, Policy: m.Policy,
+		Devices: f.Devices[0], Clients: f.Clients, EpsilonPerDay: s.planner.daily.dailyEpsilon(nil), Proxies: status.Proxies,
+	}, nil
+}
+
+// maxRevisions bounds a description, which has the newest.
+const maxRevisions = 10_000
+
+// revisions lists those under which an epoch is answered, which a stop is not.
+func (s *analystService) revisions(l *liveQuery) (revisions []wire.Revision) {
+	entry := l.snapshot().entry
+	for _, p := range entry.Plans[max(0, len(entry.Plans)-maxRevisions):] {
+		if p.Revision == 1 || !entry.Over(p.From) {
+			revisions = append(revisions, wire.Revision{
+				Revision: p.Revision, From: entry.Query.Start(p.From), S: slices.Max(p.S).Float(), Epsilon: epsilonOf(p),
+			})
+		}
+	}
+	return revisions
 }

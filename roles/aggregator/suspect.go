@@ -16,10 +16,11 @@ const suspectMargin = 4
 // every ID, as at 2 of 2, the counts are equal and none is marked.
 func markSuspects(proxies []wire.ProxyStatus) {
 	for i, p := range proxies {
-		compared, exceeded := 0, 0
+		var compared, exceeded int
 		for j, other := range proxies {
 			if j != i && other.Cell == p.Cell {
-				if compared++; standsOut(p, other) {
+				compared++
+				if standsOut(p, other) {
 					exceeded++
 				}
 			}

@@ -11,6 +11,9 @@ import (
 	"privapprox/roles/aggregator/internal/store"
 )
 
+// reader reads windows from closed epochs, and prunes those past the retention. It keeps no state.
+type reader struct{ *common }
+
 // slider computes a query's windows one after another. A window is a pure
 // function of closed epochs, which never change, so none is stored; and moving
 // on costs only the epochs that enter and leave.
@@ -43,7 +46,8 @@ func (s *slider) window(from, until query.Epoch) (*estimate.Window, error) {
 // slide moves the sum, and returns the oldest epoch that it relied on the store for.
 func (s *slider) slide(from, until query.Epoch) (oldest query.Epoch, err error) {
 	if s.sum == nil || from < s.from || from >= s.until || until < s.until {
-		s.sum, s.from, s.until = estimate.NewSum(s.query.ID, s.query.Query), from, from
+		s.sum = estimate.NewSum(s.query.ID, s.query.Query)
+		s.from, s.until = from, from
 	}
 	if err := s.store.Epochs(s.query.ID, s.from, from, s.withoutThinPanes(s.sum.Remove)); err != nil {
 		return 0, err
@@ -51,7 +55,8 @@ func (s *slider) slide(from, until query.Epoch) (oldest query.Epoch, err error) 
 	if err := s.store.Epochs(s.query.ID, s.until, until, s.withoutThinPanes(s.sum.Add)); err != nil {
 		return 0, err
 	}
-	oldest, s.from, s.until = s.from, from, until
+	oldest = s.from
+	s.from, s.until = from, until
 	return oldest, nil
 }
 
@@ -75,47 +80,50 @@ func floorTo(epoch, step query.Epoch) query.Epoch { return epoch - (epoch%step+s
 // windowAfter returns the epochs of the first window that ends after the start
 // of a given epoch, and whether it is published yet. Windows end at multiples
 // of the slide; they are cut to the query's life at both ends.
-func (l *liveQuery) windowAfter(after query.Epoch) (from, until query.Epoch, published bool) {
-	q, first := l.entry.Query, l.entry.Latest().First
+func (s queryState) windowAfter(after query.Epoch) (from, until query.Epoch, published bool) {
+	q := s.entry.Query
+	first := s.entry.Latest().First
 	slide := query.Epoch(q.SlideEpochs())
 	after = max(after, first)
 	until = floorTo(after, slide) + slide
 	from = max(first, until-query.Epoch(q.WindowEpochs()))
-	if l.ended() {
-		until = min(until, l.next)
+	if s.ended() {
+		until = min(until, s.next)
 	}
-	return from, until, until <= l.next && until > max(from, after)
+	return from, until, until <= s.next && until > max(from, after)
 }
 
 // watchStart returns the epoch after whose start the first window to send ends.
-func (l *liveQuery) watchStart(request *wire.Request) query.Epoch {
-	q, first := l.entry.Query, l.entry.Latest().First
+func (s queryState) watchStart(request *wire.Request) query.Epoch {
+	q := s.entry.Query
 	if request.After != nil {
 		return q.EpochAt(*request.After)
 	}
 	slide := query.Epoch(q.SlideEpochs())
-	last := floorTo(l.next, slide)
-	if l.ended() && last < l.next {
+	last := floorTo(s.next, slide)
+	if s.ended() && last < s.next {
 		last += slide
 	}
-	return last - slide*query.Epoch(min(max(request.Last, 0), int64(l.next-first)+1))
+	return last - slide*query.Epoch(min(max(request.Last, 0), int64(s.next-s.entry.Latest().First)+1))
 }
 
 // watch sends a query's windows until it ends. Each watcher reads the store at
 // its own pace, so a slow one holds up nothing else.
-func (a *Aggregator) watch(ctx context.Context, l *liveQuery, request *wire.Request, send func(*wire.Reply) error) error {
-	state := a.snapshot(l)
-	windows := slider{store: a.store, query: state.entry.Query, manifests: a.env.Directory.History()}
+func (r *reader) watch(ctx context.Context, l *liveQuery, request *wire.Request,
+	status func(*liveQuery) *wire.QueryStatus, send func(*wire.Reply) error,
+) error {
+	state := l.snapshot()
+	windows := slider{store: r.store, query: state.entry.Query, manifests: r.env.Directory.History()}
 	after := max(state.watchStart(request), state.entry.Latest().First)
 	start := state.entry.Query.Start(after)
-	if err := send(&wire.Reply{Query: a.queryStatus(l), After: &start}); err != nil {
+	if err := send(&wire.Reply{Query: status(l), After: &start}); err != nil {
 		return err
 	}
 	for {
 		var from, until query.Epoch
 		var published bool
-		err := a.progress.Await(ctx, func() bool {
-			state = a.snapshot(l)
+		err := r.queries.progress.Await(ctx, func() bool {
+			state = l.snapshot()
 			from, until, published = state.windowAfter(after)
 			return published || state.ended()
 		})

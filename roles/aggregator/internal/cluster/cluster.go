@@ -45,7 +45,7 @@ type Options struct {
 	Replicas int
 }
 
-// Cluster is a store.Store.
+// Cluster is a join.Store.
 type Cluster struct {
 	options   Options
 	partBytes int64
@@ -99,7 +99,7 @@ func (c *Cluster) Close() error {
 	return nil
 }
 
-// name is the end of the fleet's ID, which lets fleets share a cluster.
+// name is the end of the fleet's ID, so that fleets can use one cluster.
 func (c *Cluster) name() string {
 	id := c.options.Fleet.String()
 	return id[max(0, len(id)-16):]
@@ -150,8 +150,10 @@ func (c *Cluster) ready() (*streams, error) {
 	}
 	var err error
 	ensure := func(kind string, config jetstream.StreamConfig) (stream jetstream.Stream) {
-		config.Name, config.Subjects = c.streamName(kind), []string{c.subject("%s.>", kind)}
-		config.Storage, config.Replicas = jetstream.FileStorage, cmp.Or(c.options.Replicas, replicas)
+		config.Name = c.streamName(kind)
+		config.Subjects = []string{c.subject("%s.>", kind)}
+		config.Storage = jetstream.FileStorage
+		config.Replicas = cmp.Or(c.options.Replicas, replicas)
 		if err == nil {
 			if stream, err = c.findStream(ctx, config.Name); errors.Is(err, jetstream.ErrStreamNotFound) {
 				stream, err = c.js.CreateStream(ctx, config)
@@ -166,7 +168,9 @@ func (c *Cluster) ready() (*streams, error) {
 		work:  ensure("work", jetstream.StreamConfig{Retention: jetstream.WorkQueuePolicy}),
 	}
 	if err == nil {
-		s.tasks, err = s.work.CreateOrUpdateConsumer(ctx, jetstream.ConsumerConfig{Durable: "workers", AckPolicy: jetstream.AckExplicitPolicy, AckWait: taskLease})
+		s.tasks, err = s.work.CreateOrUpdateConsumer(ctx, jetstream.ConsumerConfig{
+			Durable: "workers", AckPolicy: jetstream.AckExplicitPolicy, AckWait: taskLease,
+		})
 	}
 	if err != nil {
 		return nil, fmt.Errorf("cannot open the fleet's JetStream streams: %w", err)
@@ -232,7 +236,8 @@ func (c *Cluster) Health() (Health, error) {
 			if err != nil {
 				return err
 			}
-			info, current := stream.CachedInfo(), 1
+			info := stream.CachedInfo()
+			current := 1
 			if info.Cluster != nil {
 				for _, replica := range info.Cluster.Replicas {
 					if replica.Current && !replica.Offline {
@@ -240,7 +245,8 @@ func (c *Cluster) Health() (Health, error) {
 					}
 				}
 			}
-			if h.Replicas = info.Config.Replicas; i == 0 || current < h.Current {
+			h.Replicas = info.Config.Replicas
+			if i == 0 || current < h.Current {
 				h.Current = current
 			}
 			switch kind {

@@ -9,10 +9,11 @@ import (
 	"github.com/libp2p/go-libp2p/core/test"
 
 	"privapprox/protocol/query"
+	"privapprox/roles/aggregator/internal/join"
 	"privapprox/roles/aggregator/internal/store"
 )
 
-func putRun(t *testing.T, c *Cluster, closing *store.Closing, proxy store.Sealer, records []byte) store.Run {
+func putRun(t *testing.T, c *Cluster, closing *join.Closing, proxy join.Sealer, records []byte) store.Run {
 	t.Helper()
 	run := store.Run{Query: closing.Query, Epoch: closing.Epoch, Proxy: proxy.ID}
 	shape := store.Shape{RecordSize: closing.RecordSize, Records: int64(len(records) / closing.RecordSize)}
@@ -36,7 +37,7 @@ func TestAnEpochClosesWithoutARunThatNATSLost(t *testing.T) {
 		id := query.ID{byte(i)}
 		closing, runs := sealedEpoch(t, id)
 		must(t, c.Append(int64(i), store.Document{ID: id, Query: []byte{1}, First: first}))
-		closing.Cells[0] = append(closing.Cells[0], store.Sealer{ID: test.RandPeerIDFatal(t), Operator: "c", Sealed: closing.Cells[0][0].Sealed})
+		closing.Cells[0] = append(closing.Cells[0], join.Sealer{ID: test.RandPeerIDFatal(t), Operator: "c", Sealed: closing.Cells[0][0].Sealed})
 		proxies := closing.Cells[0]
 		putRun(t, c, closing, proxies[0], runs[0])
 		putRun(t, c, closing, proxies[1], runs[1])
@@ -49,16 +50,17 @@ func TestAnEpochClosesWithoutARunThatNATSLost(t *testing.T) {
 		must(t, harm(run, s))
 
 		late := *closing
-		late.Cells = [][]store.Sealer{append([]store.Sealer{}, proxies...)}
+		late.Cells = [][]join.Sealer{append([]join.Sealer{}, proxies...)}
 		decided, tallies, err := c.Tally(t.Context(), closing)
 		must(t, err)
-		closed, statuses := decided.Result(tallies)
+		closed, statuses, err := decided.Result(tallies)
+		must(t, err)
 		if !closed.Degraded || closed.Answers != answers*8/10 || statuses[2].Missed != 1 || tallies[0].Runs[2].Shares != 0 {
 			t.Errorf("harm %d gave %+v and %+v", i, closed, statuses)
 		}
 		decided, tallies, err = c.Tally(t.Context(), &late)
 		must(t, err)
-		if again, _ := decided.Result(tallies); !reflect.DeepEqual(again, closed) {
+		if again, _, err := decided.Result(tallies); err != nil || !reflect.DeepEqual(again, closed) {
 			t.Errorf("a second aggregator got %+v, and the first %+v", again, closed)
 		}
 	}

@@ -56,11 +56,17 @@ func (c *Cluster) CloseEpoch(id query.ID, epoch *estimate.Epoch, proxies []wire.
 // Count adds to a proxy's counts.
 func (c *Cluster) Count(p wire.ProxyStatus) error {
 	return update(c, "proxy."+p.ID.String(), func(sum *wire.ProxyStatus) {
-		if sum.ID = p.ID; p.LastSeal.After(sum.LastSeal) {
+		sum.ID = p.ID
+		if p.LastSeal.After(sum.LastSeal) {
 			sum.LastSeal = p.LastSeal
 		}
-		sum.Runs, sum.Missed, sum.Shares, sum.Late = sum.Runs+p.Runs, sum.Missed+p.Missed, sum.Shares+p.Shares, sum.Late+p.Late
-		sum.Rejected, sum.Mismatched, sum.Incomplete = sum.Rejected+p.Rejected, sum.Mismatched+p.Mismatched, sum.Incomplete+p.Incomplete
+		sum.Runs += p.Runs
+		sum.Missed += p.Missed
+		sum.Shares += p.Shares
+		sum.Late += p.Late
+		sum.Rejected += p.Rejected
+		sum.Mismatched += p.Mismatched
+		sum.Incomplete += p.Incomplete
 	})
 }
 

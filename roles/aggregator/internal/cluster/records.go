@@ -39,8 +39,9 @@ func decode[Value any](data []byte) (*Value, error) {
 func get[Value any](c *Cluster, key string) (value *Value, sequence uint64, err error) {
 	var message *jetstream.RawStreamMsg
 	err = c.call(func(ctx context.Context, s *streams) (err error) {
-		if message, err = s.state.GetLastMsgForSubject(ctx, c.subject("state.%s", key)); errors.Is(err, jetstream.ErrMsgNotFound) {
-			message, err = nil, nil
+		message, err = s.state.GetLastMsgForSubject(ctx, c.subject("state.%s", key))
+		if errors.Is(err, jetstream.ErrMsgNotFound) {
+			return nil
 		}
 		return err
 	})

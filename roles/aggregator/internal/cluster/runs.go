@@ -69,7 +69,8 @@ func (c *Cluster) PutRun(run store.Run, shape store.Shape, at time.Time, records
 	} else if stored != nil {
 		return store.ErrConflict
 	}
-	size, left := shape.RecordSize, shape.Records*int64(shape.RecordSize)
+	size := shape.RecordSize
+	left := shape.Records * int64(shape.RecordSize)
 	s := seal{Epoch: run.Epoch, At: at, Parts: 1 << (bits.Len64(uint64(min(max(left/c.partBytes, 1), maxParts))) - 1)}
 	width := 256 / s.Parts
 	buffer := make([]byte, min(left, int64(max(min(chunkBytes, int(c.conn.MaxPayload())-1024)/size, 1)*size)))
@@ -78,7 +79,8 @@ func (c *Cluster) PutRun(run store.Run, shape store.Shape, at time.Time, records
 		if _, err := io.ReadFull(records, buffer[held:held+more]); err != nil {
 			return err
 		}
-		left, held = left-int64(more), held+more
+		left -= int64(more)
+		held += more
 		// A chunk ends where its part does, so no two tasks read it.
 		piece := before(buffer[:held], size, (int(buffer[0])/width+1)*width)
 		err := c.call(func(ctx context.Context, _ *streams) error {

@@ -18,6 +18,7 @@ import (
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/query"
 	"privapprox/protocol/share"
+	"privapprox/roles/aggregator/internal/join"
 	"privapprox/roles/aggregator/internal/store"
 )
 
@@ -56,7 +57,7 @@ const (
 
 // sealedEpoch returns two runs that are worth several tasks. A tenth of the
 // answers lack a share, and a tenth have one altered.
-func sealedEpoch(t *testing.T, id query.ID) (*store.Closing, [2][]byte) {
+func sealedEpoch(t *testing.T, id query.ID) (*join.Closing, [2][]byte) {
 	params, err := mechanism.BestSubset(2, 11)
 	must(t, err)
 	m, err := mechanism.New(params, 11, 1)
@@ -75,10 +76,10 @@ func sealedEpoch(t *testing.T, id query.ID) (*store.Closing, [2][]byte) {
 		}
 	}
 	sealed := time.Unix(1e9, 0).UTC()
-	c := &store.Closing{
+	c := &join.Closing{
 		Query: id, Epoch: first, Buckets: 11, MaxBuckets: 1, Shares: 2, MinBatch: 1, RecordSize: share.RecordSize(size),
-		Revisions: []store.Revision{{Number: 1, Mechanism: params, S: []mechanism.Prob{mechanism.One}}},
-		Cells:     [][]store.Sealer{{{ID: test.RandPeerIDFatal(t), Operator: "a", Sealed: sealed}, {ID: test.RandPeerIDFatal(t), Operator: "b", Sealed: sealed}}},
+		Revisions: []join.Revision{{Number: 1, Mechanism: params, S: []mechanism.Prob{mechanism.One}}},
+		Cells:     [][]join.Sealer{{{ID: test.RandPeerIDFatal(t), Operator: "a", Sealed: sealed}, {ID: test.RandPeerIDFatal(t), Operator: "b", Sealed: sealed}}},
 	}
 	return c, [2][]byte{share.Sort(runs[0], c.RecordSize), share.Sort(runs[1], c.RecordSize)}
 }
@@ -90,7 +91,7 @@ func TestBothStoresBehaveAlike(t *testing.T) {
 	id := query.ID{7}
 	closing, runs := sealedEpoch(t, id)
 	var results []*estimate.Epoch
-	for name, s := range map[string]store.Store{"folder": folder, "cluster": openCluster(t)} {
+	for name, s := range map[string]join.Store{"folder": join.InProcess{Folder: folder}, "cluster": openCluster(t)} {
 		t.Run(name, func(t *testing.T) {
 			conflicts := func(what string, err error) {
 				t.Helper()
@@ -119,7 +120,8 @@ func TestBothStoresBehaveAlike(t *testing.T) {
 			}
 			decided, tallies, err := s.Tally(t.Context(), closing)
 			must(t, err)
-			closed, statuses := decided.Result(tallies)
+			closed, statuses, err := decided.Result(tallies)
+			must(t, err)
 			results = append(results, closed)
 			conflicts("closing out of order", s.CloseEpoch(id, &estimate.Epoch{Epoch: first + 1}, nil))
 			must(t, s.CloseEpoch(id, closed, statuses), s.DeleteRuns(id, first), s.CloseEpoch(id, &estimate.Epoch{Epoch: first + 1, FailedOver: 7}, nil))
@@ -171,10 +173,11 @@ func TestTheFirstDecisionStandsAndALateTaskChangesNothing(t *testing.T) {
 	d, _, err := c.decide(closing)
 	must(t, err)
 	impatient := *closing
-	impatient.Cells = [][]store.Sealer{{closing.Cells[0][0], {ID: closing.Cells[0][1].ID, Operator: "b"}}}
+	impatient.Cells = [][]join.Sealer{{closing.Cells[0][0], {ID: closing.Cells[0][1].ID, Operator: "b"}}}
 	decided, tallies, err := c.Tally(t.Context(), &impatient)
 	must(t, err)
-	closed, statuses := decided.Result(tallies)
+	closed, statuses, err := decided.Result(tallies)
+	must(t, err)
 	if closed.Degraded || closed.Answers != answers*8/10 || len(d.tasks()) < 2 {
 		t.Fatalf("got %+v from %d tasks", closed, len(d.tasks()))
 	}

@@ -14,7 +14,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"privapprox/protocol/query"
-	"privapprox/protocol/share"
+	"privapprox/roles/aggregator/internal/join"
 	"privapprox/roles/aggregator/internal/store"
 )
 
@@ -28,7 +28,7 @@ const (
 
 // decision is a closing, with the number of tasks that each cell is cut into.
 type decision struct {
-	*store.Closing
+	*join.Closing
 	Parts []int `json:"parts"`
 }
 
@@ -44,8 +44,8 @@ type task struct {
 
 // outcome is a task's result: a tally, or the proxy whose run could not be read.
 type outcome struct {
-	Tally   *share.Tally `json:"tally,omitempty"`
-	Damaged peer.ID      `json:"damaged,omitempty"`
+	Tally   *join.Tally `json:"tally,omitempty"`
+	Damaged peer.ID     `json:"damaged,omitempty"`
 }
 
 func (t task) name() string {
@@ -74,17 +74,17 @@ func (d *decision) round(cell int, without []peer.ID) (tasks []task) {
 
 // leaveOut takes a damaged run out of this copy of the decision.
 func (d *decision) leaveOut(cell int, proxy peer.ID) error {
-	i := slices.IndexFunc(d.Cells[cell], func(s store.Sealer) bool { return s.ID == proxy && !s.Sealed.IsZero() })
+	i := slices.IndexFunc(d.Cells[cell], func(s join.Sealer) bool { return s.ID == proxy && !s.Sealed.IsZero() })
 	if i < 0 {
 		return errors.New("a task's result does not fit its epoch")
 	}
-	d.Cells[cell][i].Sealed, d.Cells[cell][i].Damage = time.Time{}, &goneError{proxy}
+	d.Cells[cell][i].LeaveOut(&goneError{proxy})
 	return nil
 }
 
-// Tally implements store.Store. Every aggregator calls it for every epoch, so
+// Tally implements join.Store. Every aggregator calls it for every epoch, so
 // that whichever is left can finish what another began.
-func (c *Cluster) Tally(ctx context.Context, proposed *store.Closing) (*store.Closing, []*share.Tally, error) {
+func (c *Cluster) Tally(ctx context.Context, proposed *join.Closing) (*join.Closing, []*join.Tally, error) {
 	d, mine, err := c.decide(proposed)
 	// Whatever went wrong, and whatever was decided, is void if the epoch has closed meanwhile.
 	if closed := c.stillOpen(proposed.Query, proposed.Epoch); closed != nil || err != nil {
@@ -98,7 +98,7 @@ func (c *Cluster) Tally(ctx context.Context, proposed *store.Closing) (*store.Cl
 			return nil, nil, err
 		}
 	}
-	tallies := make([]*share.Tally, len(d.Cells))
+	tallies := make([]*join.Tally, len(d.Cells))
 	for cell := range tallies {
 		if tallies[cell], err = c.tallyCell(ctx, d, cell); err != nil {
 			return nil, nil, err
@@ -110,9 +110,9 @@ func (c *Cluster) Tally(ctx context.Context, proposed *store.Closing) (*store.Cl
 // tallyCell adds up a cell's tasks. If one meets a damaged run, all are done
 // again without it, in a new round. Outcomes are written once and read in
 // order, so every aggregator leaves out the same runs.
-func (c *Cluster) tallyCell(ctx context.Context, d *decision, cell int) (*share.Tally, error) {
+func (c *Cluster) tallyCell(ctx context.Context, d *decision, cell int) (*join.Tally, error) {
 	var without []peer.ID
-	sum := new(share.Tally)
+	sum := new(join.Tally)
 	for tasks := d.round(cell, nil); len(tasks) > 0; {
 		part, err := c.awaitOutcome(ctx, tasks)
 		if err != nil {
@@ -127,7 +127,8 @@ func (c *Cluster) tallyCell(ctx context.Context, d *decision, cell int) (*share.
 			return nil, err
 		}
 		without = append(without, part.Damaged)
-		sum, tasks = new(share.Tally), d.round(cell, without)
+		sum = new(join.Tally)
+		tasks = d.round(cell, without)
 		if err := c.enqueue(tasks); err != nil {
 			return nil, err
 		}
@@ -136,7 +137,7 @@ func (c *Cluster) tallyCell(ctx context.Context, d *decision, cell int) (*share.
 }
 
 // decide returns the decision that stands, and whether this call made it.
-func (c *Cluster) decide(proposed *store.Closing) (d *decision, mine bool, err error) {
+func (c *Cluster) decide(proposed *join.Closing) (d *decision, mine bool, err error) {
 	key := closingKey(proposed.Query, proposed.Epoch)
 	d = &decision{proposed, make([]int, len(proposed.Cells))}
 	for cell, proxies := range proposed.Cells {
@@ -255,7 +256,7 @@ func (c *Cluster) do(t task) error {
 		return err
 	}
 	var result outcome
-	result.Tally, err = c.join(d, t)
+	result.Tally, err = c.tallyPart(d, t)
 	if gone, ok := errors.AsType[*goneError](err); ok {
 		result.Damaged = gone.proxy
 	} else if err != nil {
@@ -268,7 +269,7 @@ func (c *Cluster) do(t task) error {
 	return nil
 }
 
-func (c *Cluster) join(d *decision, t task) (*share.Tally, error) {
+func (c *Cluster) tallyPart(d *decision, t task) (*join.Tally, error) {
 	for _, proxy := range t.Without {
 		if err := d.leaveOut(t.Cell, proxy); err != nil {
 			return nil, err

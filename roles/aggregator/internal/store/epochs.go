@@ -32,7 +32,8 @@ func (s *Folder) CloseEpoch(id query.ID, epoch *estimate.Epoch, proxies []wire.P
 	}
 	return sqlitefile.Transact(s.db, func(tx *sql.Tx) error {
 		var next query.Epoch
-		err := tx.QueryRow(`UPDATE queries SET next_epoch = ?2 + 1 WHERE id = ?1 AND next_epoch = ?2 RETURNING next_epoch`, id[:], epoch.Epoch).Scan(&next)
+		err := tx.QueryRow(`UPDATE queries SET next_epoch = ?2 + 1 WHERE id = ?1 AND next_epoch = ?2 RETURNING next_epoch`,
+			id[:], epoch.Epoch).Scan(&next)
 		if errors.Is(err, sql.ErrNoRows) {
 			return ErrConflict
 		} else if err != nil {
@@ -98,8 +99,8 @@ func (s *Folder) CountLate(run Run, shares int64) error {
 func (s *Folder) Proxy(id peer.ID) (wire.ProxyStatus, error) {
 	p := wire.ProxyStatus{ID: id}
 	var lastSeal int64
-	err := s.db.QueryRow(`SELECT last_seal, runs, missed, shares, rejected, mismatched, incomplete, late FROM proxies WHERE id = ?`, id.String()).
-		Scan(&lastSeal, &p.Runs, &p.Missed, &p.Shares, &p.Rejected, &p.Mismatched, &p.Incomplete, &p.Late)
+	err := s.db.QueryRow(`SELECT last_seal, runs, missed, shares, rejected, mismatched, incomplete, late FROM proxies WHERE id = ?`,
+		id.String()).Scan(&lastSeal, &p.Runs, &p.Missed, &p.Shares, &p.Rejected, &p.Mismatched, &p.Incomplete, &p.Late)
 	if errors.Is(err, sql.ErrNoRows) {
 		err = nil
 	}

@@ -29,6 +29,7 @@ func (s *Folder) Prune(ctx context.Context, id query.ID, before query.Epoch) err
 // KeptFrom returns a query's oldest stored epoch, or the next to close if it has none.
 func (s *Folder) KeptFrom(id query.ID) (query.Epoch, error) {
 	var kept query.Epoch
-	err := s.db.QueryRow(`SELECT coalesce((SELECT min(epoch) FROM epochs WHERE query = ?1), next_epoch) FROM queries WHERE id = ?1`, id[:]).Scan(&kept)
+	err := s.db.QueryRow(`SELECT coalesce((SELECT min(epoch) FROM epochs WHERE query = ?1), next_epoch) FROM queries WHERE id = ?1`,
+		id[:]).Scan(&kept)
 	return kept, err
 }

@@ -14,7 +14,6 @@ import (
 	"privapprox/protocol"
 	"privapprox/protocol/estimate"
 	"privapprox/protocol/query"
-	"privapprox/protocol/share"
 	"privapprox/protocol/wire"
 )
 
@@ -41,10 +40,6 @@ type Store interface {
 	Seals(id query.ID, epoch query.Epoch, proxies []peer.ID) (map[peer.ID]time.Time, error)
 	// Passed returns those of these proxies that have a run stored for a later epoch.
 	Passed(id query.ID, epoch query.Epoch, proxies []peer.ID) ([]peer.ID, error)
-	// Tally joins an epoch's runs, and returns a tally for each cell. The first
-	// closing proposed for an epoch stands, and is the one returned. If the
-	// epoch is closed, the error is ErrConflict.
-	Tally(ctx context.Context, proposed *Closing) (*Closing, []*share.Tally, error)
 	// CloseEpoch stores an epoch's panes and adds to the proxies' counts, or
 	// fails with ErrConflict unless it is the next to close.
 	CloseEpoch(id query.ID, epoch *estimate.Epoch, proxies []wire.ProxyStatus) error

@@ -10,13 +10,30 @@ import (
 	"privapprox/protocol/estimate"
 	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
+	"privapprox/protocol/scheme"
 )
+
+// dailyCap works out what the queries ask of a device's daily cap on local ε.
+// A cost in another unit counts against another cap, and is never added to this one.
+type dailyCap struct{ *common }
+
+func (d dailyCap) limit() float64 {
+	return d.env.Directory.History().Latest().Policy.MaxEpsilonPerDay
+}
+
+// epsilonOf returns the local ε of one answer, which is 0 if its cost is in another unit.
+func epsilonOf(p *plan.Signed) float64 {
+	if cost := p.Scheme.Cost(); cost.Unit == scheme.LocalEpsilon {
+		return cost.Amount
+	}
+	return 0
+}
 
 // day is how long a device's ledger counts a charge.
 const day = 24 * time.Hour
 
-// bill is what a query has asked of each device lately, and will go on to ask.
-type bill struct {
+// demand is what a query has asked of each device lately, and will go on to ask.
+type demand struct {
 	id        query.ID
 	query     *query.Query
 	evaluate  time.Duration // from an epoch's end to its charge, at the earliest
@@ -33,47 +50,48 @@ type stretch struct {
 // endless is beyond any epoch, with room to add to it.
 const endless = query.Epoch(math.MaxInt64 / 2)
 
-// billOf leaves out the epochs before since.
-func billOf(q *query.Query, plans []*plan.Signed, since query.Epoch) bill {
+// demandOf leaves out the epochs before since.
+func demandOf(q *query.Query, plans []*plan.Signed, since query.Epoch) demand {
 	latest := plans[len(plans)-1]
-	b := bill{id: latest.Query, query: q, evaluate: latest.Deadlines.Evaluate.Std(), sendUntil: latest.Deadlines.SendUntil.Std()}
+	b := demand{id: latest.Query, query: q, evaluate: latest.Deadlines.Evaluate.Std(), sendUntil: latest.Deadlines.SendUntil.Std()}
 	until := cmp.Or(latest.Until, endless)
 	for _, p := range slices.Backward(plans) {
 		if until <= since {
 			break
 		}
 		if from := max(p.From, since); from < until {
-			b.stretches, until = append(b.stretches, stretch{from, until, p.Randomizer.Epsilon(), slices.Max(p.S).Float()}), from
+			b.stretches = append(b.stretches, stretch{from, until, epsilonOf(p), slices.Max(p.S).Float()})
+			until = from
 		}
 	}
 	slices.Reverse(b.stretches)
 	return b
 }
 
-// bills has those of all queries, ended ones too, with a charge that has not
+// demands has those of all queries, ended ones too, with a charge that has not
 // aged out by a time, apart from one if it is not nil.
-func (a *Aggregator) bills(apart *liveQuery, at time.Time) (bills []bill) {
-	for _, l := range a.all() {
-		if b := a.recentBill(l, at); l != apart && len(b.stretches) > 0 {
-			bills = append(bills, b)
+func (d dailyCap) demands(apart *liveQuery, at time.Time) (demands []demand) {
+	for _, l := range d.queries.all() {
+		if b := d.recentDemand(l, at); l != apart && len(b.stretches) > 0 && b.stretches[0].epsilon > 0 {
+			demands = append(demands, b)
 		}
 	}
-	return bills
+	return demands
 }
 
-func (a *Aggregator) recentBill(l *liveQuery, at time.Time) bill {
-	entry := a.snapshot(l).entry
+func (d dailyCap) recentDemand(l *liveQuery, at time.Time) demand {
+	entry := l.snapshot().entry
 	aged := at.Add(-day - entry.Latest().Deadlines.SendUntil.Std())
-	return billOf(entry.Query.Query, entry.Plans, entry.Query.EpochAt(aged))
+	return demandOf(entry.Query.Query, entry.Plans, entry.Query.EpochAt(aged))
 }
 
 var errAnswered = errors.New("the epoch may have been answered")
 
-// waiveUnanswered takes off a bill's first epochs if every proxy sealed them
+// waiveUnanswered takes off a demand's first epochs if every proxy sealed them
 // empty, as when the devices refused the query. One that cannot be read stays.
-func (a *Aggregator) waiveUnanswered(b *bill) {
+func (d dailyCap) waiveUnanswered(b *demand) {
 	from := b.stretches[0].from
-	_ = a.store.Epochs(b.id, from, a.snapshot(a.byID(b.id)).next, func(e *estimate.Epoch) error {
+	_ = d.store.Epochs(b.id, from, d.queries.byID(b.id).snapshot().next, func(e *estimate.Epoch) error {
 		if e.Epoch != from || e.Degraded || e.Answers+e.Rejected+e.Incomplete > 0 {
 			return errAnswered
 		}
@@ -85,8 +103,8 @@ func (a *Aggregator) waiveUnanswered(b *bill) {
 	}
 }
 
-// delayed returns the bill as if its query had started some epochs later.
-func (b bill) delayed(epochs query.Epoch) bill {
+// delayed returns the demand as if its query had started some epochs later.
+func (b demand) delayed(epochs query.Epoch) demand {
 	b.stretches = slices.Clone(b.stretches)
 	for i := range b.stretches {
 		b.stretches[i].from += epochs
@@ -95,8 +113,8 @@ func (b bill) delayed(epochs query.Epoch) bill {
 	return b
 }
 
-// revised returns the bill as if its rate were s from an epoch on.
-func (b bill) revised(from query.Epoch, s float64) bill {
+// revised returns the demand as if its rate were s from an epoch on.
+func (b demand) revised(from query.Epoch, s float64) demand {
 	if len(b.stretches) == 0 {
 		return b
 	}
@@ -110,15 +128,16 @@ func (b bill) revised(from query.Epoch, s float64) bill {
 }
 
 // due returns when devices are charged for an epoch.
-func (b bill) due(e query.Epoch) time.Time { return b.query.End(e).Add(b.evaluate) }
+func (b demand) due(e query.Epoch) time.Time { return b.query.End(e).Add(b.evaluate) }
 
 // between bounds the charges of any 24 hours after from and up to to.
-func (b bill) between(from, to time.Time) (c charges) {
+func (b demand) between(from, to time.Time) (c charges) {
 	first, until := b.query.EpochAt(from.Add(-b.sendUntil)), b.query.EpochAt(to.Add(-b.evaluate))
 	var highest float64
 	for _, s := range b.stretches {
 		if n := int64(min(s.until, until) - max(s.from, first)); n > 0 {
-			c, highest = c.plus(charges{n, float64(n) * s.s, s.epsilon}), max(highest, s.s)
+			c = c.plus(charges{n, float64(n) * s.s, s.epsilon})
+			highest = max(highest, s.s)
 		}
 	}
 	c.epochs = min(c.epochs, plan.DailyEpochs(b.query))
@@ -143,18 +162,19 @@ func (c charges) epsilon() float64 {
 	return c.each * float64(plan.AnswersAllowed(c.epochs, c.mean/float64(max(c.epochs, 1))))
 }
 
-// needed bounds the room that bills need in any 24 hours that end between from and to.
-func needed(bills []bill, from, to time.Time) float64 {
+// needed bounds the room that demands need in any 24 hours that end between from and to.
+func needed(demands []demand, from, to time.Time) float64 {
 	var certain, apart float64
 	var pooled charges
-	for _, b := range bills {
+	for _, b := range demands {
 		if c := b.between(from.Add(-day), to); c.mean == float64(c.epochs) {
 			certain += c.epsilon()
 		} else {
-			apart, pooled = apart+c.epsilon(), pooled.plus(c)
+			apart += c.epsilon()
+			pooled = pooled.plus(c)
 		}
 	}
-	// Pooled, a sampled query and its replacement share one headroom.
+	// Pooled, a sampled query and its replacement need the headroom only once.
 	return certain + min(apart, pooled.epsilon())
 }
 
@@ -162,14 +182,14 @@ func needed(bills []bill, from, to time.Time) float64 {
 // devices had no room for all that they were asked, and a recent epoch at the
 // same rates had more answers than sampling explains. Admission rules out the
 // first, unless the cap was lowered since or an earlier release admitted the queries.
-func (a *Aggregator) shortOverCap(l *liveQuery, closed *estimate.Epoch) bool {
-	entry := a.snapshot(l).entry
+func (d dailyCap) shortOverCap(l *liveQuery, closed *estimate.Epoch) bool {
+	entry := l.snapshot().entry
 	due := entry.Query.End(closed.Epoch).Add(entry.Deadlines(closed.Epoch).Evaluate.Std())
-	if needed(a.bills(nil, due), due, due) <= a.env.Directory.History().Latest().Policy.MaxEpsilonPerDay {
+	if needed(d.demands(nil, due), due, due) <= d.limit() {
 		return false
 	}
 	var most float64
-	err := a.store.Epochs(l.id, closed.Epoch-plan.Memory, closed.Epoch, func(e *estimate.Epoch) error {
+	err := d.store.Epochs(l.id, closed.Epoch-plan.Memory, closed.Epoch, func(e *estimate.Epoch) error {
 		if slices.Equal(e.S, closed.S) {
 			most = max(most, float64(e.Answers))
 		}
@@ -179,13 +199,13 @@ func (a *Aggregator) shortOverCap(l *liveQuery, closed *estimate.Epoch) bool {
 	return err != nil || float64(closed.Answers) < most-6*deviation
 }
 
-// staysUnder reports whether bills keep to a daily cap throughout the day after
+// staysUnder reports whether demands keep to a daily cap throughout the day after
 // start, in which old charges age out as new ones come. It halves the spans in
 // doubt, down to one so short that a charge may as well count for that much longer.
-func staysUnder(limit float64, bills []bill, start time.Time) bool {
+func staysUnder(limit float64, demands []demand, start time.Time) bool {
 	var within func(from, to time.Time) bool
 	within = func(from, to time.Time) bool {
-		if needed(bills, from, to) <= limit {
+		if needed(demands, from, to) <= limit {
 			return true
 		}
 		middle := from.Add(to.Sub(from) / 2)

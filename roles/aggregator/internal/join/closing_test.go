@@ -1,4 +1,4 @@
-package store
+package join
 
 import (
 	"bytes"
@@ -14,6 +14,7 @@ import (
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/query"
 	"privapprox/protocol/share"
+	"privapprox/roles/aggregator/internal/store"
 )
 
 func must[T any](value T, err error) T {
@@ -67,10 +68,13 @@ func TestTheGridCoversTwoProxiesWithDrops(t *testing.T) {
 					}
 				}
 			}
-			tally := must(closing.Join(0, func(run Run) (io.ReadCloser, error) {
+			tally := must(closing.Join(0, func(run store.Run) (io.ReadCloser, error) {
 				return io.NopCloser(bytes.NewReader(share.Sort(held[run.Proxy], share.RecordSize(size)))), nil
 			}))
-			closed, _ := closing.Result([]*share.Tally{tally})
+			closed, _, err := closing.Result([]*share.Tally{tally})
+			if err != nil {
+				t.Fatal(err)
+			}
 			score := func(rate *float64, miss, halfWidth float64) {
 				if math.Abs(miss) <= halfWidth {
 					*rate += 100.0 / runs
@@ -103,7 +107,10 @@ func TestAFailoverLeavesTheOtherAnswersTheirBound(t *testing.T) {
 		for route, answers := range c.routes {
 			tally.Groups = append(tally.Groups, share.Group{Revision: 1, Route: route, Answers: answers, Ones: []int64{answers, 0}})
 		}
-		closed, _ := closingOf("abc", 1).Result([]*share.Tally{tally})
+		closed, _, err := closingOf("abc", 1).Result([]*share.Tally{tally})
+		if err != nil {
+			t.Fatal(err)
+		}
 		p := windowOf(t, closed).Privacy
 		if p.SmallestGroup != c.smallest || p.FailedOver != c.failedOver || (p.EpsilonShuffled == nil) != (c.smallest == 1) {
 			t.Errorf("%+v gave %+v", c, p)
