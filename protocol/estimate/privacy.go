@@ -9,13 +9,13 @@ import (
 	"privapprox/protocol/scheme"
 )
 
-// Privacy is what answering costs a device. See docs/privacy.md.
-type Privacy = scheme.Privacy
+// Privacy is what answering costs a device. Its fields are described at [scheme.Privacy].
+type Privacy scheme.Privacy
 
 // PrivacyOf gives the figures for answers to q under m at sampling rate s, each
 // of which hides in a group of at least smallestGroup (0 if unknown).
 func PrivacyOf(q *query.Query, m *mechanism.Mechanism, s float64, smallestGroup int64) Privacy {
-	return scheme.Local{Mechanism: m}.Privacy(q, s, smallestGroup)
+	return Privacy(scheme.Local{Mechanism: m}.Privacy(q, s, smallestGroup))
 }
 
 // exposure knows the worst of each figure over a changing set of schemes and
@@ -74,5 +74,5 @@ func (s *Sum) privacy() Privacy {
 	worst.EpsilonZK = finite(e.zk.first())
 	worst.EpsilonDP = finite(e.dp.first())
 	worst.FailedOver = s.failedOver
-	return worst
+	return Privacy(worst)
 }
