@@ -30,7 +30,9 @@ type clustered struct {
 	migrated bool
 }
 
-func (c *clustered) begin(int64)             { c.passOn() }             // so that a new member knows the fleet before it is called
+// begin lets a new member know the fleet before it is called.
+func (c *clustered) begin(int64) { c.passOn() }
+
 func (c *clustered) passOn()                 { _ = c.exchangeSigned() } // startWork tries again, and logs a failure
 func (*clustered) outage(failure error) bool { return storeAway(failure) }
 

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"io"
 	"reflect"
 	"strings"
 	"sync"
@@ -198,4 +199,28 @@ func FuzzDecode(f *testing.F) {
 			t.Error("neither a value nor an error")
 		}
 	})
+}
+
+// A kind of query may deliver one record that is no share at all.
+func TestBothStoresKeepARunOfOneOpaqueRecord(t *testing.T) {
+	folder, err := store.Open(t.TempDir())
+	must(t, err)
+	defer folder.Close()
+	c := openCluster(t)
+	record := bytes.Repeat([]byte{0xff, 1, 2}, 5000)
+	run := store.Run{Query: query.ID{7}, Epoch: first, Proxy: test.RandPeerIDFatal(t)}
+	for _, s := range []store.Store{folder, c} {
+		must(t, s.PutRun(run, store.Shape{RecordSize: len(record), Records: 1}, time.Unix(1e9, 0), bytes.NewReader(record)))
+	}
+	file, err := folder.OpenRun(run)
+	must(t, err)
+	defer file.Close()
+	s, _, err := get[seal](c, sealKey(run))
+	must(t, err)
+	part := &partReader{cluster: c, run: run, chunks: s.Chunks, size: len(record), high: 256 / s.Parts}
+	for _, stored := range []io.Reader{file, part} {
+		if got, err := io.ReadAll(stored); err != nil || !bytes.Equal(got, record) {
+			t.Errorf("%T gave %d of %d bytes: %v", stored, len(got), len(record), err)
+		}
+	}
 }
