@@ -49,7 +49,7 @@ type Proxy struct {
 	renewals *register.Register
 	counters counters
 
-	checkpoint checkpoint
+	checkpoint *checkpoint
 
 	inbound, outbound *rate.Limiter
 	draining          atomic.Bool
@@ -89,7 +89,7 @@ func open(env roles.Env, config Config) (*Proxy, error) {
 	}
 	config.MaxDisk = cmp.Or(config.MaxDisk, defaultMaxDisk)
 	config.MaxBandwidth = cmp.Or(config.MaxBandwidth, defaultMaxBandwidth)
-	p := &Proxy{env: env, config: config, group: link.NewGroup(env), queries: queryset.New(env.Directory)}
+	p := &Proxy{env: env, config: config, group: link.NewGroup(env), queries: queryset.New(env.Directory), checkpoint: new(checkpoint)}
 	p.inbound, p.outbound = newLimiter(config.MaxBandwidth), newLimiter(config.MaxBandwidth)
 	var err error
 	p.spool, err = spool.Open(filepath.Join(env.Dir, "shares"), int64(config.MaxDisk), func(lost error) {
