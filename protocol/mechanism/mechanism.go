@@ -26,6 +26,8 @@ const (
 	// Subset reports exactly W of the buckets and "no value": the true one
 	// with probability A, and the others uniformly.
 	Subset Kind = "subset"
+	// Summed leaves the noise to two proxies. It is no Mechanism of this package; see package summed.
+	Summed Kind = "summed"
 )
 
 // Params are a mechanism's integers, as a plan carries them. Those of the other
@@ -36,6 +38,16 @@ type Params struct {
 	Q    Prob `json:"q,omitempty"`
 	A    Prob `json:"a,omitempty"`
 	W    int  `json:"w,omitempty"`
+
+	VDAF     string   `json:"vdaf,omitempty"`         // the proof system and its draft
+	Chunk    int      `json:"chunk_length,omitempty"` // Prio3's
+	Variance Fraction `json:"variance,omitzero"`      // σ² of each proxy's noise
+}
+
+// Fraction is an exact ratio.
+type Fraction struct {
+	Numerator   uint64 `json:"numerator"`
+	Denominator uint64 `json:"denominator"`
 }
 
 // bucketLimit bounds an answer's size, and keeps products of a Prob and a
@@ -60,6 +72,9 @@ type Mechanism struct {
 func New(params Params, buckets, maxBuckets int) (*Mechanism, error) {
 	if err := checkShape(buckets, maxBuckets); err != nil {
 		return nil, err
+	}
+	if params.Kind == Summed || params.VDAF != "" || params.Chunk != 0 || params.Variance != (Fraction{}) {
+		return nil, protocol.Invalidf("a device randomizes only under %q or %q, which take no parameter of %q", Subset, TwoCoin, Summed)
 	}
 	switch params.Kind {
 	case TwoCoin:
