@@ -33,7 +33,23 @@ const (
 	KindPlan
 	KindRequest
 	KindCheckpoint
+	// These are a query that uses what the first release lacks, and its plans.
+	KindExtendedQuery
+	KindExtendedPlan
 )
+
+// For returns KindQuery or KindPlan as it is, or else its extended kind.
+func (k Kind) For(extended bool) Kind {
+	if extended {
+		return k - KindQuery + KindExtendedQuery
+	}
+	return k
+}
+
+// Extended reports whether a document says that it is of an extended kind.
+func (s Signed) Extended() bool {
+	return len(s) > 1 && (Kind(s[1]) == KindExtendedQuery || Kind(s[1]) == KindExtendedPlan)
+}
 
 const (
 	signedVersion = 1
@@ -46,12 +62,14 @@ var kinds = map[Kind]struct {
 	name  string
 	limit int // bytes, envelope included
 }{
-	KindManifest:    {"manifest", 1 << 20},
-	KindCertificate: {"certificate", 1 << 10},
-	KindQuery:       {"query", 128 << 10},
-	KindPlan:        {"plan", 4 << 10},
-	KindRequest:     {"request", 4 << 10},
-	KindCheckpoint:  {"checkpoint", 1 << 10},
+	KindManifest:      {"manifest", 1 << 20},
+	KindCertificate:   {"certificate", 1 << 10},
+	KindQuery:         {"query", 128 << 10},
+	KindExtendedQuery: {"extended query", 128 << 10},
+	KindExtendedPlan:  {"extended plan", 4 << 10},
+	KindPlan:          {"plan", 4 << 10},
+	KindRequest:       {"request", 4 << 10},
+	KindCheckpoint:    {"checkpoint", 1 << 10},
 }
 
 // String names the kind.

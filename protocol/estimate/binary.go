@@ -11,6 +11,7 @@ import (
 	"privapprox/protocol"
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/query"
+	"privapprox/protocol/summed"
 )
 
 // A stored epoch is a version byte, a series of signed varints, and a big-endian
@@ -18,18 +19,19 @@ import (
 //
 //	epoch  = number flags answers rejected incomplete lost smallest-group
 //	         revision params list(s) list(pane) [failed-over]
-//	pane   = revision stratum params s answers list(ones)
-//	params = kind p q a w
+//	pane   = revision stratum params s answers list(ones) [batches]
+//	params = kind p q a w [chunk numerator denominator]
 //
-// Version 2 has failed-over. An epoch where that is 0 is written as version 1.
+// Version 2 has failed-over. Version 3 also has the summed kind, which alone has the
+// other parts in brackets. An epoch is written in the lowest version that holds it.
 const (
-	epochVersion = 2
+	epochVersion = 3
 	checksumSize = 4
 	minPaneSize  = 10
 )
 
 // storedKinds are numbered by position.
-var storedKinds = [...]mechanism.Kind{"", mechanism.TwoCoin, mechanism.Subset}
+var storedKinds = [...]mechanism.Kind{"", mechanism.TwoCoin, mechanism.Subset, mechanism.Summed}
 
 var errDamaged = errors.New("a stored epoch is damaged; restore the aggregator's database from a backup")
 
@@ -59,10 +61,17 @@ func (e *Epoch) encode(buffer []byte) ([]byte, error) {
 		w.params(pane.Mechanism)
 		w.put(int64(mechanism.One), int64(pane.S))
 		w.put(math.MaxInt64, pane.Answers, int64(len(pane.Ones)))
-		w.put(pane.Answers, pane.Ones...)
+		if pane.Mechanism.Kind != mechanism.Summed {
+			w.put(pane.Answers, pane.Ones...)
+			continue
+		}
+		for _, count := range pane.Ones {
+			w.data = binary.AppendVarint(w.data, count)
+		}
+		w.put(pane.Answers, pane.Batches)
 	}
-	if e.FailedOver != 0 {
-		w.data[0] = epochVersion
+	if e.FailedOver != 0 || w.data[0] > 1 {
+		w.data[0] = max(w.data[0], 2)
 		w.put(math.MaxInt64, e.FailedOver)
 	}
 	if w.failed {
@@ -127,6 +136,12 @@ func (w *encoder) params(p mechanism.Params) {
 	kind := int64(slices.Index(storedKinds[:], p.Kind)) // put refuses the −1 of an unknown one
 	w.put(int64(mechanism.One), kind, int64(p.P), int64(p.Q), int64(p.A))
 	w.put(math.MaxInt32, int64(p.W))
+	if p.Kind == mechanism.Summed {
+		w.data[0] = 3
+		w.failed = w.failed || p.VDAF != summed.VDAF
+		w.put(math.MaxInt32, int64(p.Chunk))
+		w.put(math.MaxInt64, int64(p.Variance.Numerator), int64(p.Variance.Denominator))
+	}
 }
 
 // decoder yields zeros after its first failure.
@@ -161,7 +176,13 @@ func (r *decoder) prob() mechanism.Prob { return mechanism.Prob(r.get(int64(mech
 
 func (r *decoder) params() mechanism.Params {
 	kind := storedKinds[r.get(int64(len(storedKinds)-1))]
-	return mechanism.Params{Kind: kind, P: r.prob(), Q: r.prob(), A: r.prob(), W: int(r.get(math.MaxInt32))}
+	p := mechanism.Params{Kind: kind, P: r.prob(), Q: r.prob(), A: r.prob(), W: int(r.get(math.MaxInt32))}
+	if kind == mechanism.Summed {
+		p.VDAF = summed.VDAF
+		p.Chunk = int(r.get(math.MaxInt32))
+		p.Variance = mechanism.Fraction{Numerator: uint64(r.get(math.MaxInt64)), Denominator: uint64(r.get(math.MaxInt64))}
+	}
+	return p
 }
 
 func (r *decoder) pane() Pane {
@@ -171,6 +192,13 @@ func (r *decoder) pane() Pane {
 	}
 	if n := r.length(1); n > 0 {
 		pane.Ones = make([]int64, n)
+	}
+	if pane.Mechanism.Kind == mechanism.Summed {
+		for i := range pane.Ones {
+			pane.Ones[i] = r.signed()
+		}
+		pane.Batches = r.get(pane.Answers)
+		return pane
 	}
 	for i := range pane.Ones {
 		pane.Ones[i] = r.get(pane.Answers)

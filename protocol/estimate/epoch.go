@@ -19,7 +19,9 @@ type Pane struct {
 	Mechanism mechanism.Params
 	S         mechanism.Prob // the sampling rate of this revision and stratum
 	Answers   int64
-	Ones      []int64 // by bit of the mechanism's answer
+	Ones      []int64 // by bit of the mechanism's answer; in a summed pane, noisy counts that can be negative
+	// Batches counts those that a summed pane adds up, each with noise of its own.
+	Batches int64
 }
 
 // Epoch is all that remains of a closed epoch.

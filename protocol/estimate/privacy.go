@@ -2,6 +2,7 @@ package estimate
 
 import (
 	"cmp"
+	"encoding/json"
 	"math"
 
 	"privapprox/protocol/mechanism"
@@ -11,6 +12,19 @@ import (
 
 // Privacy is what answering costs a device. Its fields are described at [scheme.Privacy].
 type Privacy scheme.Privacy
+
+// MarshalJSON writes a summed query's local figures as null, since 0 would claim perfect privacy.
+func (p Privacy) MarshalJSON() ([]byte, error) {
+	if p.Summed == nil {
+		return json.Marshal(scheme.Privacy(p))
+	}
+	return json.Marshal(struct {
+		Epsilon       *float64 `json:"epsilon"`
+		EpsilonPerDay *float64 `json:"epsilon_per_day"`
+		SmallestGroup *int64   `json:"smallest_group"`
+		scheme.Privacy
+	}{Privacy: scheme.Privacy(p)})
+}
 
 // PrivacyOf gives the figures for answers to q under m at sampling rate s, each
 // of which hides in a group of at least smallestGroup (0 if unknown).

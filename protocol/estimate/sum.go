@@ -165,6 +165,9 @@ func (s *Sum) readPanes(e *Epoch) error {
 		}
 		bins := s.bins[i*width : (i+1)*width]
 		used.Read(bins, pane.Ones, pane.Answers)
+		for j := range bins {
+			bins[j].Noise *= float64(max(pane.Batches, 1))
+		}
 		s.panes = append(s.panes, readPane{pane, used.Noise(), bins})
 	}
 	return nil

@@ -44,6 +44,8 @@ type Window struct {
 	Buckets       []Bucket  `json:"buckets"`  // never nil
 	NoValue       *Bucket   `json:"no_value"` // nil without estimates, or if max_buckets is above 1
 	Strata        []Stratum `json:"strata,omitempty"`
+	// Note names a likely cause of a status or figure that would mislead by itself.
+	Note string `json:"note,omitempty"`
 }
 
 // Plan is the newest revision in force in a window.

@@ -35,7 +35,7 @@ func (p *Plan) check(q *query.Signed) (scheme.Scheme, error) {
 	}
 	s, err := scheme.New(p.Mechanism, len(q.Buckets), q.MaxBuckets)
 	if err == nil {
-		err = cmp.Or(p.checkEpochs(q), p.Deadlines.check(q.Budget.Latency), p.checkRates(q.Query))
+		err = cmp.Or(p.checkEpochs(q), p.Deadlines.check(q.Budget.Latency), p.Deadlines.checkRelease(q.Query), p.checkRates(q.Query))
 	}
 	if err == nil {
 		err = s.Check(q.Query, slices.Max(p.S).Float())
@@ -59,7 +59,7 @@ func (p *Plan) checkEpochs(q *query.Signed) error {
 		return fmt.Errorf("it starts at epoch %d, before the query's first, %d", p.From, p.First)
 	case q.Duration == 0:
 		return nil
-	case p.Until == 0 || p.Until-p.First > scheme.DurationEpochs(q.Query):
+	case p.Until == 0 || p.Until-p.First > q.DurationEpochs():
 		return fmt.Errorf("it runs for longer than the query's duration of %s", q.Duration)
 	case q.Start(p.First).After(q.Created.Add(q.Every.Std() + startWithin)):
 		return protocol.Invalidf("it starts at %s, too long after the query was signed at %s; "+
@@ -78,6 +78,21 @@ func (d Deadlines) check(latency protocol.Duration) error {
 		return fmt.Errorf("its deadlines (%s, %s, %s, %s) are less than %s apart", d.Evaluate, d.SendFrom, d.SendUntil, d.Seal, leastGap)
 	case latency != 0 && d.Seal > latency:
 		return fmt.Errorf("it seals after %s, later than the budget's latency of %s", d.Seal, latency)
+	}
+	return nil
+}
+
+func (d Deadlines) checkRelease(q *query.Query) error {
+	switch latency := q.Budget.Latency; {
+	case q.Mode != query.Summed && (d.Exchange != 0 || d.Release != 0):
+		return errors.New("it has deadlines that only a summed query has")
+	case q.Mode != query.Summed:
+		return nil
+	case d.Exchange < d.Seal+leastGap || d.Exchange > maxSeal || d.Release < d.Exchange+leastGap || d.Release > maxSeal:
+		return fmt.Errorf("its deadlines (%s, %s, %s) break seal < exchange < release ≤ %s, with %s between them",
+			d.Seal, d.Exchange, d.Release, maxSeal, leastGap)
+	case latency != 0 && d.Release > latency:
+		return fmt.Errorf("it releases after %s, later than the budget's latency of %s", d.Release, latency)
 	}
 	return nil
 }

@@ -6,7 +6,6 @@ import (
 	"gonum.org/v1/gonum/mathext"
 
 	"privapprox/protocol/query"
-	"privapprox/protocol/scheme"
 )
 
 // capRisk is the part of its answers that a sampled query may lose to devices'
@@ -38,12 +37,9 @@ func AnswersAllowed(epochs int64, s float64) int64 {
 	return k
 }
 
-// DailyEpochs returns the most epochs of a query that a device can be charged for in any 24 hours.
-func DailyEpochs(q *query.Query) int64 { return scheme.DailyEpochs(q) }
-
 // DailyEpsilon returns the part of a device's daily cap that a query needs in
 // its costliest 24 hours, at a local ε and a sampling rate. At s = 1 it is the
 // most that the query can cost; below, it has the headroom of AnswersAllowed.
 func DailyEpsilon(q *query.Query, epsilon, s float64) float64 {
-	return epsilon * float64(AnswersAllowed(DailyEpochs(q), s))
+	return epsilon * float64(AnswersAllowed(q.DailyEpochs(), s))
 }

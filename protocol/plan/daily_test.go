@@ -30,7 +30,7 @@ func TestAShortQueryCostsOnlyItsOwnEpochs(t *testing.T) {
 	q := signQuery(t, "30m", "").Query
 	for minutes, want := range map[time.Duration]int64{30: 1, 31: 2, 1440: 48, 1441: 49, 9000: 49} {
 		q.Duration = protocol.Duration(minutes * time.Minute)
-		if got := DailyEpochs(q); got != want {
+		if got := q.DailyEpochs(); got != want {
 			t.Errorf("duration %s: %d epochs, want %d", q.Duration, got, want)
 		}
 	}

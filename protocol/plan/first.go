@@ -5,7 +5,6 @@ import (
 
 	"privapprox/protocol"
 	"privapprox/protocol/query"
-	"privapprox/protocol/scheme"
 )
 
 // First returns revision 1 of a query's plan, from the first epoch that starts after now.
@@ -20,7 +19,7 @@ func First(q *query.Signed, f Fleet, now time.Time) (*Plan, error) {
 		Mechanism: proposal.Mechanism, S: proposal.S, Deadlines: proposal.Deadlines,
 	}
 	if q.Duration != 0 {
-		p.Until = first + scheme.DurationEpochs(q.Query)
+		p.Until = first + q.DurationEpochs()
 	}
 	if _, err := p.check(q); err != nil {
 		return nil, err
@@ -36,10 +35,18 @@ const (
 
 func deadlinesOf(q *query.Query) Deadlines {
 	seal := min(max(q.Every/2, shortestSeal), longestSeal)
-	if latency := q.Budget.Latency; latency != 0 {
-		seal = min(seal, percent(latency, 80)) // the rest is for delivery and the join
+	latest := percent(q.Budget.Latency, 80) // the rest is for delivery and the join
+	if q.Mode == query.Summed {
+		latest = latest / 7 * 4 // so that it is the release that comes then
 	}
-	return Deadlines{Evaluate: percent(seal, 10), SendFrom: percent(seal, 35), SendUntil: percent(seal, 70), Seal: percent(seal, 100)}
+	if latest != 0 {
+		seal = min(seal, latest)
+	}
+	d := Deadlines{Evaluate: percent(seal, 10), SendFrom: percent(seal, 35), SendUntil: percent(seal, 70), Seal: percent(seal, 100)}
+	if q.Mode == query.Summed {
+		d.Exchange, d.Release = percent(seal, 150), percent(seal, 175)
+	}
+	return d
 }
 
 // percent rounds down to whole milliseconds.

@@ -113,7 +113,7 @@ func (m *model) exceeded(rates []float64, sigmas float64) Limit {
 		return LimitAnswers
 	case b.Bytes != 0 && m.bytes(answers) > float64(b.Bytes):
 		return LimitBytes
-	case b.Latency != 0 && m.Throughput > 0 && answers > m.Throughput*joinPart*(b.Latency-deadlinesOf(m.query).Seal).Std().Seconds():
+	case b.Latency != 0 && m.Throughput > 0 && answers > m.Throughput*joinPart*(b.Latency-deadlinesOf(m.query).Due()).Std().Seconds():
 		return LimitLatency
 	}
 	return ""

@@ -35,7 +35,14 @@ type Deadlines struct {
 	SendFrom  protocol.Duration `json:"send_from"`  // clients send at a random time from here
 	SendUntil protocol.Duration `json:"send_until"` // to here
 	Seal      protocol.Duration `json:"seal"`       // proxies take no more shares
+	// Only a summed query has these. A pair's proxies stop waiting for each other
+	// at Exchange, and send the aggregator their sums at Release.
+	Exchange protocol.Duration `json:"exchange,omitempty"`
+	Release  protocol.Duration `json:"release,omitempty"`
 }
+
+// Due is when proxies send the aggregator their runs.
+func (d Deadlines) Due() protocol.Duration { return max(d.Seal, d.Release) }
 
 // Signed is a plan with a valid signature that keeps to its query. Whether
 // Aggregator is listed in the manifest is for the caller to decide.
@@ -52,7 +59,7 @@ func Sign(key crypto.PrivKey, q *query.Signed, p *Plan) (*Signed, error) {
 	if _, err := p.check(q); err != nil {
 		return nil, err
 	}
-	raw, err := protocol.Sign(key, protocol.KindPlan, p)
+	raw, err := protocol.Sign(key, protocol.KindPlan.For(q.Extended()), p)
 	if err != nil {
 		return nil, err
 	}
@@ -62,7 +69,7 @@ func Sign(key crypto.PrivKey, q *query.Signed, p *Plan) (*Signed, error) {
 // Open verifies a signed plan and checks it against its query. The result keeps
 // raw, which must not change.
 func Open(raw protocol.Signed, q *query.Signed) (*Signed, error) {
-	p, aggregator, err := protocol.Open[Plan](raw, protocol.KindPlan)
+	p, aggregator, err := protocol.Open[Plan](raw, protocol.KindPlan.For(q.Extended()))
 	if err != nil {
 		return nil, err
 	}
@@ -75,7 +82,7 @@ func Open(raw protocol.Signed, q *query.Signed) (*Signed, error) {
 
 // QueryOf verifies a plan's signature and returns the query to Open it with.
 func QueryOf(raw protocol.Signed) (query.ID, error) {
-	p, _, err := protocol.Open[Plan](raw, protocol.KindPlan)
+	p, _, err := protocol.Open[Plan](raw, protocol.KindPlan.For(raw.Extended()))
 	if err != nil {
 		return query.ID{}, err
 	}

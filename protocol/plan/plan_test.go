@@ -125,10 +125,10 @@ func TestDefaultDeadlines(t *testing.T) {
 		every, rest string
 		want        Deadlines
 	}{
-		{"1s", "", Deadlines{250 * ms, 875 * ms, 1750 * ms, 2500 * ms}},
-		{"20s", "", Deadlines{1000 * ms, 3500 * ms, 7000 * ms, 10_000 * ms}},
-		{"1d", "[budget]\nlatency = '1h'", Deadlines{12_000 * ms, 42_000 * ms, 84_000 * ms, 120_000 * ms}},
-		{"1d", "[budget]\nlatency = '1s'", Deadlines{80 * ms, 280 * ms, 560 * ms, 800 * ms}},
+		{"1s", "", Deadlines{Evaluate: 250 * ms, SendFrom: 875 * ms, SendUntil: 1750 * ms, Seal: 2500 * ms}},
+		{"20s", "", Deadlines{Evaluate: 1000 * ms, SendFrom: 3500 * ms, SendUntil: 7000 * ms, Seal: 10_000 * ms}},
+		{"1d", "[budget]\nlatency = '1h'", Deadlines{Evaluate: 12_000 * ms, SendFrom: 42_000 * ms, SendUntil: 84_000 * ms, Seal: 120_000 * ms}},
+		{"1d", "[budget]\nlatency = '1s'", Deadlines{Evaluate: 80 * ms, SendFrom: 280 * ms, SendUntil: 560 * ms, Seal: 800 * ms}},
 	} {
 		if got := first(t, signQuery(t, c.every, c.rest)).Deadlines; got != c.want {
 			t.Errorf("every %s, %q: got %v, want %v", c.every, c.rest, got, c.want)

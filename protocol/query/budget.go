@@ -23,7 +23,7 @@ func checkOptional(key string, value, least, most float64) error {
 
 func (q *Query) checkBudget() error {
 	b := q.Budget
-	if q.Parameters == nil {
+	if q.Parameters == nil && q.Mode != Summed {
 		if err := checkNumber("budget.epsilon", b.Epsilon, minEpsilon, maxEpsilon); err != nil {
 			return err
 		}
@@ -65,6 +65,9 @@ func (q *Query) checkParameters() error {
 		}
 	} else if p.S != 0 {
 		return mistake("parameters.s", "parameters.s and strata.s both set the sampling rate; remove one of them")
+	}
+	if q.Mode == Summed {
+		return nil
 	}
 	switch p.Mechanism {
 	case twoCoin:

@@ -21,7 +21,7 @@ import (
 func (q *Query) Check() error {
 	for _, check := range []func() error{
 		q.checkName, q.checkSQL, q.checkTimes, q.checkBuckets,
-		q.checkStrata, q.checkBudget, q.checkParameters, q.checkSize,
+		q.checkMode, q.checkStrata, q.checkBudget, q.checkParameters, q.checkSize,
 	} {
 		if err := check(); err != nil {
 			return err

@@ -1,6 +1,9 @@
 package query
 
-import "time"
+import (
+	"math"
+	"time"
+)
 
 // Epoch k of a query is the span [k·every, (k+1)·every) in Unix time.
 type Epoch int64
@@ -33,3 +36,19 @@ func (q *Query) WindowEpochs() int64 { return int64(q.Window / q.Every) }
 
 // SlideEpochs returns the number of epochs from one window's end to the next.
 func (q *Query) SlideEpochs() int64 { return int64(q.Slide / q.Every) }
+
+// DailyEpochs returns the most epochs that a device can be charged
+// for in any 24 hours. That is one more than a day has, because a charge made a
+// moment late still counts when the same epoch of the next day falls due.
+func (q *Query) DailyEpochs() int64 {
+	epochs := int64(math.Ceil(q.EpochsPerDay())) + 1
+	if q.Duration != 0 {
+		return min(epochs, int64(q.DurationEpochs()))
+	}
+	return epochs
+}
+
+// DurationEpochs is ⌈duration/every⌉.
+func (q *Query) DurationEpochs() Epoch {
+	return Epoch((q.Duration + q.Every - 1) / q.Every)
+}

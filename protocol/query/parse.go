@@ -44,7 +44,7 @@ func refuseZeros(file *tomlfile.File, q *Query) error {
 		{"max_buckets", q.MaxBuckets == 0}, {"population", q.Population == 0},
 		{"budget.epsilon", b.Epsilon == 0}, {"budget.confidence", b.Confidence == 0},
 		{"budget.epsilon_zk", b.EpsilonZK == 0}, {"budget.error", b.Error == 0}, {"budget.latency", b.Latency == 0},
-		{"budget.answers", b.Answers == 0}, {"budget.bytes", b.Bytes == 0},
+		{"budget.epsilon_per_day", b.EpsilonPerDay == 0}, {"budget.answers", b.Answers == 0}, {"budget.bytes", b.Bytes == 0},
 		{"parameters.s", p.S == 0}, {"parameters.p", p.P == 0}, {"parameters.q", p.Q == 0},
 		{"parameters.epsilon", p.Epsilon == 0},
 	} {

@@ -29,6 +29,7 @@ type Query struct {
 	Budget     Budget            `json:"budget"`
 	Parameters *Parameters       `json:"parameters,omitempty"`
 	Strata     *Strata           `json:"strata,omitempty"`
+	Mode       string            `json:"mode,omitempty"` // Local, the default, or Summed
 }
 
 // Bucket is one bar of the result. Match is a range such as "[0, 0.5)", equal
@@ -48,6 +49,8 @@ type Budget struct {
 	Latency    protocol.Duration `json:"latency,omitempty"`    // from an epoch's end to its result
 	Answers    int64             `json:"answers,omitempty"`    // per epoch
 	Bytes      protocol.Size     `json:"bytes,omitempty"`      // per epoch, from all clients
+	// EpsilonPerDay is a summed query's whole budget, and one more ceiling on a local one.
+	EpsilonPerDay float64 `json:"epsilon_per_day,omitempty"`
 }
 
 // Parameters sets the mechanism by hand, in place of the budget's ceilings and target.
@@ -89,8 +92,16 @@ func (q *Query) WithDefaults() *Query {
 	if s := q.Strata; s != nil {
 		filled.Strata = &Strata{By: s.By, Values: slices.Clone(s.Values), S: slices.Clone(s.S)}
 	}
+	switch q.Mode {
+	case Local:
+		filled.Mode = ""
+	case Summed:
+		filled.fillSummed()
+		return &filled
+	}
 	if q.Parameters == nil {
 		filled.Budget.Epsilon = cmp.Or(q.Budget.Epsilon, defaultEpsilon)
+		filled.lowerToDailyCeiling()
 		return &filled
 	}
 	p := *q.Parameters

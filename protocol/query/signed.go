@@ -65,7 +65,7 @@ func Sign(key crypto.PrivKey, fleet peer.ID, q *Query, now time.Time) (*Signed, 
 	if fleet == "" {
 		return nil, errors.New("a query must be signed for a fleet, and none was given")
 	}
-	raw, err := protocol.Sign(key, protocol.KindQuery, &payload{Fleet: fleet, Created: now.UTC(), Query: q})
+	raw, err := protocol.Sign(key, protocol.KindQuery.For(q.Extended()), &payload{Fleet: fleet, Created: now.UTC(), Query: q})
 	if err != nil {
 		return nil, err
 	}
@@ -75,7 +75,7 @@ func Sign(key crypto.PrivKey, fleet peer.ID, q *Query, now time.Time) (*Signed, 
 // Open verifies a signed query and checks it. It fills in no defaults: what was
 // signed is all that runs. The result keeps raw, which must not change.
 func Open(raw protocol.Signed) (*Signed, error) {
-	p, analyst, err := protocol.Open[payload](raw, protocol.KindQuery)
+	p, analyst, err := protocol.Open[payload](raw, protocol.KindQuery.For(raw.Extended()))
 	if err != nil {
 		return nil, err
 	}
@@ -84,6 +84,9 @@ func Open(raw protocol.Signed) (*Signed, error) {
 	}
 	if err := p.Query.Check(); err != nil {
 		return nil, fmt.Errorf("the signed query is not valid: %w", err)
+	}
+	if p.Query.Extended() != raw.Extended() {
+		return nil, errors.New("the query is signed as the wrong kind of document")
 	}
 	digest := raw.Digest()
 	return &Signed{Query: p.Query, ID: ID(digest[:len(ID{})]), Fleet: p.Fleet, Analyst: analyst, Created: p.Created.UTC(), Raw: raw}, nil

@@ -35,6 +35,9 @@ func (l Local) ShareSize() int { return share.Size(l.Mechanism) }
 
 // Check computes ε from the mechanism's own probabilities, and compares it with the query's.
 func (l Local) Check(q *query.Query, s float64) error {
+	if q.Mode == query.Summed {
+		return errors.New("it is local, but the query is summed")
+	}
 	b := q.Budget
 	if b.Epsilon != 0 && l.Epsilon() > b.Epsilon {
 		return fmt.Errorf("its ε of %.6f is over the budget's %v", l.Epsilon(), b.Epsilon)

@@ -3,11 +3,11 @@ package scheme
 import (
 	"math"
 
-	"privapprox/protocol/query"
+	"privapprox/protocol/summed"
 )
 
 // Delta is the δ of every figure that has one.
-const Delta = 1e-6
+const Delta = summed.Delta
 
 const decimals = 1e5
 
@@ -31,6 +31,19 @@ type Privacy struct {
 	// FailedOver is the number of answers that EpsilonShuffled does not cover: a
 	// failover put them on a route that fewer than SmallestGroup took.
 	FailedOver int64 `json:"failed_over,omitempty"`
+	// Summed is set for a summed query. No local figure holds then: Epsilon and
+	// EpsilonPerDay are 0 here, and null in a window's JSON.
+	Summed *SummedPrivacy `json:"summed,omitempty"`
+}
+
+// SummedPrivacy holds, at Delta, while one proxy of a device's pair is honest.
+type SummedPrivacy struct {
+	// Epsilon and Rho are for one answer. Answers add up in ρ.
+	Epsilon float64 `json:"epsilon"`
+	// EpsilonPerDay is for the most answers that any 24 hours can hold.
+	EpsilonPerDay float64 `json:"epsilon_per_day"`
+	Delta         float64 `json:"delta"`
+	Rho           float64 `json:"rho"`
 }
 
 func roundUp(epsilon float64, defined bool) *float64 {
@@ -38,20 +51,4 @@ func roundUp(epsilon float64, defined bool) *float64 {
 		return nil
 	}
 	return new(math.Ceil(epsilon*decimals) / decimals)
-}
-
-// DailyEpochs returns the most epochs of a query that a device can be charged
-// for in any 24 hours. That is one more than a day has, because a charge made a
-// moment late still counts when the same epoch of the next day falls due.
-func DailyEpochs(q *query.Query) int64 {
-	epochs := int64(math.Ceil(q.EpochsPerDay())) + 1
-	if q.Duration != 0 {
-		return min(epochs, int64(DurationEpochs(q)))
-	}
-	return epochs
-}
-
-// DurationEpochs is ⌈duration/every⌉.
-func DurationEpochs(q *query.Query) query.Epoch {
-	return query.Epoch((q.Duration + q.Every - 1) / q.Every)
 }

@@ -11,6 +11,7 @@ package scheme
 import (
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/query"
+	"privapprox/protocol/summed"
 )
 
 // Scheme is how a plan has its query answered. It never changes, so goroutines can share it.
@@ -40,6 +41,13 @@ type Scheme interface {
 
 // New checks a plan's parameters for a query's buckets.
 func New(params mechanism.Params, buckets, maxBuckets int) (Scheme, error) {
+	if params.Kind == mechanism.Summed {
+		m, err := summed.New(params, buckets)
+		if err != nil {
+			return nil, err
+		}
+		return Summed{m}, nil
+	}
 	randomizer, err := mechanism.New(params, buckets, maxBuckets)
 	if err != nil {
 		return nil, err
@@ -58,13 +66,37 @@ type Choice struct {
 }
 
 // Choose returns the Choice for a checked query.
-func Choose(q *query.Query) (Choice, error) { return chooseLocal(q) }
+func Choose(q *query.Query) (Choice, error) {
+	if q.Mode == query.Summed {
+		return chooseSummed(q)
+	}
+	return chooseLocal(q)
+}
 
 // Unit is a measure of privacy loss that adds up over answers. Each has its own ledger and caps.
 type Unit string
 
-// LocalEpsilon is the unit of a local query.
-const LocalEpsilon Unit = "epsilon"
+// The units of a local and of a summed query.
+const (
+	LocalEpsilon Unit = "epsilon"
+	Rho          Unit = "rho"
+)
+
+// Epsilon returns the ε that people are shown for an amount of the unit.
+func (u Unit) Epsilon(amount float64) float64 {
+	if u == Rho {
+		return summed.Epsilon(amount)
+	}
+	return amount
+}
+
+// Amount returns the most of the unit that a cap on ε allows.
+func (u Unit) Amount(epsilon float64) float64 {
+	if u == Rho {
+		return summed.Rho(epsilon)
+	}
+	return epsilon
+}
 
 // Cost is an amount of privacy loss.
 type Cost struct {

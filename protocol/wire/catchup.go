@@ -1,6 +1,8 @@
 package wire
 
 import (
+	"cmp"
+	"slices"
 	"time"
 
 	"privapprox/protocol"
@@ -13,6 +15,27 @@ type Bulletin struct {
 	Manifests []protocol.Signed `json:"manifests,omitempty"`
 	Queries   []protocol.Signed `json:"queries,omitempty"`
 	Plans     []protocol.Signed `json:"plans,omitempty"`
+	// Extended has the queries and plans of an extended kind. Nodes of the first
+	// release ignore it, and so skip them without an error.
+	Extended *Bulletin `json:"extended,omitempty"`
+}
+
+// Add appends a query with some of its plans, where their kind belongs.
+func (b *Bulletin) Add(query protocol.Signed, plans ...protocol.Signed) {
+	if query.Extended() {
+		b.Extended = cmp.Or(b.Extended, new(Bulletin))
+		b = b.Extended
+	}
+	b.Queries = append(b.Queries, query)
+	b.Plans = append(b.Plans, plans...)
+}
+
+// Documents returns the queries and plans of every kind.
+func (b *Bulletin) Documents() (queries, plans []protocol.Signed) {
+	if b.Extended == nil {
+		return b.Queries, b.Plans
+	}
+	return slices.Concat(b.Queries, b.Extended.Queries), slices.Concat(b.Plans, b.Extended.Plans)
 }
 
 // CatchUp asks a proxy, or an aggregator, for what gossip may have missed.
@@ -30,6 +53,17 @@ type CatchUp struct {
 	Digest uint64 `json:"digest,omitempty,string"`
 	// Checkpoint is the last that this proxy was given.
 	Checkpoint protocol.Signed `json:"checkpoint,omitempty"`
+	// Sums is set by a proxy that takes summed work, and by a client whose owner
+	// allows it on two proxies of its cell.
+	Sums bool `json:"sums,omitempty"`
+	// Consent is a proxy's count of the slots of its connected clients.
+	Consent Consent `json:"consent,omitzero"`
+}
+
+// Consent counts slots by whether their client has said that it Sums.
+type Consent struct {
+	Given    int64 `json:"given"`
+	Withheld int64 `json:"withheld"`
 }
 
 // CatchUpReply answers a CatchUp.
@@ -48,6 +82,8 @@ type CatchUpReply struct {
 	Renewals     int64             `json:"renewals,omitempty"`
 	// Twin tells a client that another instance is connected with its key.
 	Twin bool `json:"twin,omitempty"`
+	// Sums tells a client that this proxy takes summed work.
+	Sums bool `json:"sums,omitempty"`
 	// Checkpoint is a single aggregator's, for a proxy to keep.
 	Checkpoint protocol.Signed `json:"checkpoint,omitempty"`
 }

@@ -22,6 +22,8 @@ const (
 	CatchUpProtocol = "/privapprox/catch-up/1"
 	// SharesProtocol: a certificate, then any number of Batches, each answered by an Ack.
 	SharesProtocol = "/privapprox/shares/1"
+	// ReportsProtocol: a certificate, then any number of Reports, each answered by an Ack.
+	ReportsProtocol = "/privapprox/reports/1"
 	// RunsProtocol: a RunHeader and the run's records, unframed, answered by a RunAck.
 	RunsProtocol = "/privapprox/runs/1"
 	// AnalystProtocol: a Request, answered by Replies until one is Done.

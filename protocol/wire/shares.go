@@ -49,6 +49,10 @@ func (b *Batch) Entry(i int) (slot uint32, id, piece []byte) {
 // AppendFrame appends the batch as a frame.
 func (b *Batch) AppendFrame(dst []byte) []byte {
 	dst = binary.BigEndian.AppendUint32(dst, uint32(batchHeaderSize+len(b.entries)))
+	return b.appendPayload(dst)
+}
+
+func (b *Batch) appendPayload(dst []byte) []byte {
 	dst = append(dst, b.Query[:]...)
 	dst = binary.BigEndian.AppendUint64(dst, uint64(b.Epoch))
 	dst = binary.BigEndian.AppendUint32(dst, b.Revision)

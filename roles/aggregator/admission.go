@@ -128,7 +128,7 @@ func cheaper(q *query.Query, p *plan.Signed, room float64) (changes []string) {
 			break
 		}
 	}
-	if epochs := most(int(plan.DailyEpochs(q)), func(n int) bool { return fits(q.Every, protocol.Duration(n)*q.Every, s) }); epochs > 0 {
+	if epochs := most(int(q.DailyEpochs()), func(n int) bool { return fits(q.Every, protocol.Duration(n)*q.Every, s) }); epochs > 0 {
 		changes = append(changes, fmt.Sprintf("duration = %q", protocol.Duration(epochs)*q.Every))
 	}
 	if lower := math.Floor(100*room/plan.DailyEpsilon(q, 1, s)) / 100; lower >= 0.01 {
@@ -165,7 +165,7 @@ func (d dailyCap) checkRecentSpending(q *query.Query, p *plan.Signed, limit floa
 		return nil
 	}
 	// A day later every charge made so far has aged out, however short this query is.
-	delay := 1 + sort.Search(int(plan.DailyEpochs(&query.Query{Every: q.Every})), func(i int) bool { return fitsAfter(i + 1) })
+	delay := 1 + sort.Search(int((&query.Query{Every: q.Every}).DailyEpochs()), func(i int) bool { return fitsAfter(i + 1) })
 	soFar := func(b demand) float64 { return b.between(now.Add(-day), now).epsilon() }
 	slices.SortStableFunc(demands, func(b, c demand) int { return cmp.Compare(soFar(c), soFar(b)) })
 	var spent []string

@@ -97,7 +97,9 @@ func (pl *planner) extendLog(ctx context.Context, write func() (*store.Document,
 			return err
 		}
 		q := pl.queries.byID(d.ID).snapshot().entry.Query
-		pl.members.publish(ctx, &wire.Bulletin{Queries: []protocol.Signed{q.Raw}, Plans: []protocol.Signed{d.Plan}})
+		bulletin := new(wire.Bulletin)
+		bulletin.Add(q.Raw, d.Plan)
+		pl.members.publish(ctx, bulletin)
 		pl.closeAlarm.Wake()
 		return nil
 	}

@@ -140,7 +140,7 @@ func (b demand) between(from, to time.Time) (c charges) {
 			highest = max(highest, s.s)
 		}
 	}
-	c.epochs = min(c.epochs, plan.DailyEpochs(b.query))
+	c.epochs = min(c.epochs, b.query.DailyEpochs())
 	c.mean = min(c.mean, float64(c.epochs)*highest)
 	return c
 }

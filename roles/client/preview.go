@@ -196,7 +196,7 @@ func (p *Preview) noteLimits(q *query.Query, policy Policy, ledger *Ledger, devi
 	}
 	if p.EpsilonPerDay > p.MaxEpsilonPerDay {
 		p.note("The daily cap pays for %.0f of the %d epochs that 24 hours can hold; the device is silent in the others.",
-			math.Floor(p.MaxEpsilonPerDay/p.Epsilon), plan.DailyEpochs(q))
+			math.Floor(p.MaxEpsilonPerDay/p.Epsilon), q.DailyEpochs())
 	}
 	if left := p.Total.Left; left != nil {
 		p.note("Answers that max_epsilon_total still pays for: %.0f. After those the device stays silent.", math.Floor(*left/p.Epsilon))

@@ -79,6 +79,11 @@ func (e Entry) SealAt(epoch query.Epoch) time.Time {
 	return e.Query.End(epoch).Add(e.Deadlines(epoch).Seal.Std())
 }
 
+// DueAt returns when proxies send the aggregator an epoch's runs.
+func (e Entry) DueAt(epoch query.Epoch) time.Time {
+	return e.Query.End(epoch).Add(e.Deadlines(epoch).Due().Std())
+}
+
 // ShareSize is the same under every revision, so a run's records have one size.
 func (e Entry) ShareSize() int { return e.Latest().Scheme.ShareSize() }
 

@@ -87,10 +87,11 @@ func (s *Set) Digest() uint64 {
 func (s *Set) Bulletin(manifestVersion uint64) *wire.Bulletin {
 	bulletin := &wire.Bulletin{Manifests: s.directory.History().Recent(manifestVersion)}
 	for _, entry := range s.Entries() {
-		bulletin.Queries = append(bulletin.Queries, entry.Query.Raw)
+		var plans []protocol.Signed
 		for _, p := range entry.Plans {
-			bulletin.Plans = append(bulletin.Plans, p.Raw)
+			plans = append(plans, p.Raw)
 		}
+		bulletin.Add(entry.Query.Raw, plans...)
 	}
 	return bulletin
 }
@@ -98,7 +99,8 @@ func (s *Set) Bulletin(manifestVersion uint64) *wire.Bulletin {
 // Apply takes every document of a bulletin that verifies. It returns the
 // queries that the bulletin lists, and what was wrong with the rest.
 func (s *Set) Apply(bulletin *wire.Bulletin) (listed map[query.ID]bool, err error) {
-	if len(bulletin.Manifests) > fleet.MaxRecent || len(bulletin.Queries) > capacity || len(bulletin.Plans) > capacity*keptRevisions {
+	signedQueries, signedPlans := bulletin.Documents()
+	if len(bulletin.Manifests) > fleet.MaxRecent || len(signedQueries) > capacity || len(signedPlans) > capacity*keptRevisions {
 		return nil, errors.New("the bulletin holds more documents than a fleet can have")
 	}
 	var problems []error
@@ -109,7 +111,7 @@ func (s *Set) Apply(bulletin *wire.Bulletin) (listed map[query.ID]bool, err erro
 	}
 	queries := make(map[query.ID]*query.Signed)
 	listed = make(map[query.ID]bool)
-	for _, signed := range bulletin.Queries {
+	for _, signed := range signedQueries {
 		q, err := OpenQuery(s.directory.History(), signed)
 		if err != nil {
 			problems = append(problems, err)
@@ -118,7 +120,7 @@ func (s *Set) Apply(bulletin *wire.Bulletin) (listed map[query.ID]bool, err erro
 		queries[q.ID] = q
 		listed[q.ID] = true
 	}
-	for _, signed := range bulletin.Plans {
+	for _, signed := range signedPlans {
 		problems = append(problems, s.applyPlan(signed, queries))
 	}
 	return listed, errors.Join(problems...)
