@@ -36,7 +36,10 @@ type Config struct {
 	// Retention is how long closed epochs are kept. The default is for ever. A
 	// running query keeps its latest window whatever this says.
 	Retention protocol.Duration `toml:"retention"`
-	NATS      NATS              `toml:"nats"`
+	// MaxSummedEpsilonPerDay is the daily cap on summed queries that admission
+	// assumes in the devices' policies. The default is 10, like theirs.
+	MaxSummedEpsilonPerDay float64 `toml:"max_summed_epsilon_per_day"`
+	NATS                   NATS    `toml:"nats"`
 }
 
 // Aggregator is a running aggregator. It only wires the parts that own its state.
@@ -88,6 +91,7 @@ func Check(env roles.Env, config Config) error {
 func open(env roles.Env, config Config) (a *Aggregator, restored bool, err error) {
 	config.WaitLimit = cmp.Or(config.WaitLimit, protocol.Duration(24*time.Hour))
 	config.MaxRun = cmp.Or(config.MaxRun, 4<<30)
+	config.MaxSummedEpsilonPerDay = cmp.Or(config.MaxSummedEpsilonPerDay, 10)
 	c := &common{env: env, config: config, opened: env.Clock.Now(), group: link.NewGroup(env)}
 	c.queries = &catalog{common: c, announced: queryset.New(env.Directory)}
 	a = &Aggregator{common: c, members: &membership{common: c}, reader: &reader{c}}
