@@ -121,7 +121,7 @@ func (f *testFleet) reach(n int, phases ...rig.Phase) {
 func (f *testFleet) run(epochs ...int) {
 	f.t.Helper()
 	for _, n := range epochs {
-		f.reach(n, rig.Recorded, rig.Sent, rig.Sealed)
+		f.reach(n, rig.Recorded, rig.Sent, rig.Sealed, rig.Exchanged, rig.Released)
 	}
 }
 

@@ -122,7 +122,7 @@ func (p *pacedReplay) arrive(ctx context.Context, stop dueStop) error {
 				return err
 			}
 		}
-	case stop.Phase == rig.Sealed && q.ID == p.query.ID:
+	case stop.Phase == rig.Last(q.Query) && q.ID == p.query.ID:
 		p.countEpoch()
 	}
 	return p.restartSome(ctx)
@@ -138,7 +138,7 @@ func (p *pacedReplay) endEpoch(ctx context.Context, q *pacedQuery, epoch query.E
 	}
 	reach := keepRows
 	for _, other := range p.queries {
-		reach = max(reach, (other.Query.Every + other.Query.Lookback + other.plans[0].Deadlines.Seal).Std())
+		reach = max(reach, (other.Query.Every + other.Query.Lookback + other.plans[0].Deadlines.Due()).Std())
 	}
 	if err := p.repeater.Cover(ctx, end.Add(-reach), end); err != nil {
 		return err

@@ -110,7 +110,7 @@ func (r *replay) runEpochs(ctx context.Context) error {
 	return r.rig.Drain(ctx, r.query.ID, r.data.Until)
 }
 
-// countEpoch is called when an epoch of the first query is sealed.
+// countEpoch is called when an epoch of the first query has been through its phases.
 func (r *replay) countEpoch() {
 	for _, member := range running(r.rig.Clients) {
 		r.summary.EpsilonSpent = max(r.summary.EpsilonSpent, member.Node.Client.EpsilonSpent())
@@ -128,7 +128,7 @@ func (r *replay) runEpoch(ctx context.Context, epoch query.Epoch, truths []mecha
 			return err
 		}
 	}
-	for phase := rig.Recorded; phase <= rig.Sealed; phase++ {
+	for phase := rig.Recorded; phase <= rig.Last(r.query.Query); phase++ {
 		if err := cmp.Or(r.rig.Reach(ctx, r.query, epoch, phase), r.notePlan()); err != nil {
 			return err
 		}

@@ -78,17 +78,33 @@ const (
 	Recorded Phase = iota
 	// Sent: every client has tried to send.
 	Sent
-	// Sealed: the proxies have tried to deliver their runs.
+	// Sealed: the proxies take no more. For a local query they have tried to deliver their runs.
 	Sealed
+	// Exchanged: the proxies of a summed query have stopped waiting for their partners.
+	Exchanged
+	// Released: they have tried to deliver their sums.
+	Released
 )
 
-// retries is how often, before the seal, a client can try a failed share again.
+// Last returns the phase that ends an epoch of a query. Reach does nothing for later ones.
+func Last(q *query.Query) Phase {
+	if q.Mode == query.Summed {
+		return Released
+	}
+	return Sealed
+}
+
+// retries is how often a client can try a failed share again before the seal,
+// and a proxy its partner before the exchange ends.
 const retries = 4
 
 // Reach moves the clock to one phase of an epoch, from the phase before.
 func (r *Rig) Reach(ctx context.Context, q *wire.QueryStatus, epoch query.Epoch, phase Phase) error {
 	end := q.Query.End(epoch)
 	deadlines := q.Plan.Deadlines
+	if phase > Last(q.Query) {
+		return nil
+	}
 	switch phase {
 	case Recorded:
 		// Nodes get a moment before the SQL runs to find a peer that has come back.
@@ -101,14 +117,18 @@ func (r *Rig) Reach(ctx context.Context, q *wire.QueryStatus, epoch query.Epoch,
 		return r.Clock.Jump(ctx, end.Add(deadlines.SendFrom.Std()-time.Nanosecond))
 	case Sent:
 		return r.Clock.Jump(ctx, end.Add(deadlines.SendUntil.Std()))
-	default:
+	case Sealed:
 		return r.Clock.Walk(ctx, end.Add(deadlines.Seal.Std()), retries)
+	case Exchanged:
+		return r.Clock.Walk(ctx, end.Add(deadlines.Exchange.Std()), retries)
+	default:
+		return r.Clock.Jump(ctx, end.Add(deadlines.Release.Std()))
 	}
 }
 
 // RunEpoch takes an epoch through every phase.
 func (r *Rig) RunEpoch(ctx context.Context, q *wire.QueryStatus, epoch query.Epoch) error {
-	for phase := Recorded; phase <= Sealed; phase++ {
+	for phase := Recorded; phase <= Last(q.Query); phase++ {
 		if err := r.Reach(ctx, q, epoch, phase); err != nil {
 			return err
 		}

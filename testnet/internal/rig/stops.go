@@ -21,7 +21,7 @@ type Stop struct {
 // NextStop returns a query's first stop after now, unless all have passed.
 func NextStop(q *wire.QueryStatus, now time.Time) (next Stop, found bool) {
 	// Deadlines can reach into later epochs, so the stops of several interleave.
-	epoch := max(q.Plan.First, q.Query.EpochAt(now.Add(-q.Plan.Deadlines.Seal.Std()))-1)
+	epoch := max(q.Plan.First, q.Query.EpochAt(now.Add(-q.Plan.Deadlines.Due().Std()))-1)
 	for ; (q.Plan.Until == 0 || epoch < q.Plan.Until) && (!found || q.Query.End(epoch).Before(next.At)); epoch++ {
 		for _, stop := range stops(q, epoch) {
 			if stop.At.After(now) && (!found || stop.At.Before(next.At)) {
@@ -42,9 +42,15 @@ func stops(q *wire.QueryStatus, epoch query.Epoch) []Stop {
 		{At: end.Add(d.SendFrom.Std() - time.Nanosecond), Epoch: epoch, Phase: Recorded, Completes: true},
 		{At: end.Add(d.SendUntil.Std()), Epoch: epoch, Phase: Sent, Completes: true},
 	}
-	for try := 1; try <= retries; try++ {
-		at := end.Add(d.SendUntil.Std() + (d.Seal-d.SendUntil).Std()*time.Duration(try)/retries)
-		all = append(all, Stop{At: at, Epoch: epoch, Phase: Sealed, Completes: try == retries})
+	walk := func(phase Phase, from, to time.Duration, steps time.Duration) {
+		for step := time.Duration(1); step <= steps; step++ {
+			all = append(all, Stop{At: end.Add(from + (to-from)*step/steps), Epoch: epoch, Phase: phase, Completes: step == steps})
+		}
+	}
+	walk(Sealed, d.SendUntil.Std(), d.Seal.Std(), retries)
+	if Last(q.Query) == Released {
+		walk(Exchanged, d.Seal.Std(), d.Exchange.Std(), retries)
+		walk(Released, d.Exchange.Std(), d.Release.Std(), 1)
 	}
 	return all
 }
