@@ -29,6 +29,9 @@ type JoinOptions struct {
 	Database string
 	// NATS is the URL of the cluster that an aggregator shares with the others.
 	NATS string
+	// AllowSummed is a client's consent to summed queries, through the proxies that
+	// the invite lists for its cell. The owner should check their IDs with their operators.
+	AllowSummed bool
 }
 
 // Joined describes a node that has joined.
@@ -63,6 +66,8 @@ func Join(dir, invite string, o JoinOptions) (*Joined, error) {
 		return nil, protocol.Invalidf("this invite is for the role %s, which listens on nothing; leave out --listen and --announce", role)
 	case role != RoleClient && o.Database != "":
 		return nil, protocol.Invalidf("this invite is for the role %s, which has no readings; leave out --db", role)
+	case role != RoleClient && o.AllowSummed:
+		return nil, protocol.Invalidf("this invite is for the role %s, which answers no queries; leave out --allow-summed", role)
 	case role == RoleClient && o.Operator != "":
 		return nil, protocol.Invalidf("this invite is for a client, which has no operator; leave out --operator")
 	case role == RoleClient:
@@ -91,6 +96,9 @@ func joinAsClient(dir string, invite *token.Invite, history *fleet.History, o Jo
 	policy := client.DefaultPolicy()
 	policy.MaxEpsilonPerAnswer = history.Latest().Policy.MaxEpsilonPerAnswer
 	policy.MaxEpsilonPerDay = history.Latest().Policy.MaxEpsilonPerDay
+	if o.AllowSummed {
+		policy.AllowSummed(history.Latest(), certificate.Cell)
+	}
 	return &Joined{Role: RoleClient, ID: self.ID, Fleet: history.Latest().Name}, folder.Create(dir, func() error {
 		_, err := roles.CreateDirectory(dir, invite.Manifest)
 		return errors.Join(err, self.Write(filepath.Join(dir, folder.NodeKeyFile)),

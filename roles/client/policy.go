@@ -45,6 +45,14 @@ type Policy struct {
 	// Proxies lists peer IDs. Listing them keeps the holder of the fleet key
 	// from routing shares through proxies of its own.
 	Proxies []string `toml:"proxies" json:"proxies"`
+
+	// SummingProxies is the consent to summed queries. A report goes only to two of
+	// them, of different operators, that Proxies and the manifest list too.
+	SummingProxies []SummingProxy `toml:"summing_proxies" json:"summing_proxies,omitempty"`
+	// MaxSummedEpsilonPerDay and MaxSummedEpsilonTotal are the caps for summed queries,
+	// at δ = 10⁻⁶. What they allow comes on top of the caps on local ε.
+	MaxSummedEpsilonPerDay float64  `toml:"max_summed_epsilon_per_day" json:"max_summed_epsilon_per_day"`
+	MaxSummedEpsilonTotal  *float64 `toml:"max_summed_epsilon_total" json:"max_summed_epsilon_total,omitempty"`
 }
 
 const everything = "*"
@@ -61,6 +69,8 @@ func DefaultPolicy() Policy {
 		MaxSQLTime:          protocol.Duration(250 * time.Millisecond),
 		PublicLabels:        []string{},
 		Proxies:             []string{everything},
+
+		MaxSummedEpsilonPerDay: 10,
 	}
 }
 

@@ -62,13 +62,16 @@ func parsePolicy(name string, data []byte) (Policy, error) {
 		return Policy{}, protocol.Invalidf(`%s is empty, so the client answers nothing; `+
 			`restore it, or write "version = 1" for the defaults`, name)
 	}
-	caps := map[string]float64{"max_epsilon_per_answer": p.MaxEpsilonPerAnswer, "max_epsilon_per_day": p.MaxEpsilonPerDay}
-	if p.MaxEpsilonTotal != nil {
-		caps["max_epsilon_total"] = *p.MaxEpsilonTotal
+	caps := map[string]*float64{
+		"max_epsilon_per_answer":     &p.MaxEpsilonPerAnswer,
+		"max_epsilon_per_day":        &p.MaxEpsilonPerDay,
+		"max_epsilon_total":          p.MaxEpsilonTotal,
+		"max_summed_epsilon_per_day": &p.MaxSummedEpsilonPerDay,
+		"max_summed_epsilon_total":   p.MaxSummedEpsilonTotal,
 	}
 	for key, epsilon := range caps {
-		if math.IsNaN(epsilon) || math.IsInf(epsilon, 0) || epsilon < 0 {
-			return Policy{}, file.Errorf(key, "%s is %g; use a number of 0 or more", key, epsilon)
+		if epsilon != nil && (math.IsNaN(*epsilon) || math.IsInf(*epsilon, 0) || *epsilon < 0) {
+			return Policy{}, file.Errorf(key, "%s is %g; use a number of 0 or more", key, *epsilon)
 		}
 	}
 	if p.MaxRowAge < 0 {
@@ -89,6 +92,9 @@ func parsePolicy(name string, data []byte) (Policy, error) {
 			}
 			ids[i] = id.String()
 		}
+	}
+	if err := checkSummingProxies(file, p.SummingProxies); err != nil {
+		return Policy{}, err
 	}
 	return p, nil
 }
@@ -127,13 +133,42 @@ public_labels = %s
 # The proxies that may carry shares, by peer ID.
 proxies = %s
 
+%s
+
 `+lastLine+"\n", tomlFloat(p.MaxEpsilonPerAnswer), tomlFloat(p.MaxEpsilonPerDay), total, tomlList(p.Analysts),
-		tomlList(p.Tables), tomlList(p.Columns), p.MaxRowAge, p.MaxSQLTime, tomlList(p.PublicLabels), tomlList(p.Proxies))
+		tomlList(p.Tables), tomlList(p.Columns), p.MaxRowAge, p.MaxSQLTime, tomlList(p.PublicLabels), tomlList(p.Proxies),
+		p.summedKeys())
 	path := filepath.Join(dir, policyFile)
 	if _, err := parsePolicy(path, text); err != nil {
 		return err
 	}
 	return durable.Replace(path, text)
+}
+
+// summedKeys leaves as comments the keys that have their defaults, so that a
+// release without summed queries can read the policy of an owner who allows none.
+func (p Policy) summedKeys() string {
+	proxies := `# summing_proxies = [{ id = "PEER ID", operator = "NAME" }]`
+	if len(p.SummingProxies) > 0 {
+		proxies = consentLines(p.SummingProxies)
+	}
+	day := "max_summed_epsilon_per_day = " + tomlFloat(p.MaxSummedEpsilonPerDay)
+	if len(p.SummingProxies) == 0 && p.MaxSummedEpsilonPerDay == DefaultPolicy().MaxSummedEpsilonPerDay {
+		day = "# " + day
+	}
+	total := "# max_summed_epsilon_total = 20.0"
+	if p.MaxSummedEpsilonTotal != nil {
+		total = "max_summed_epsilon_total = " + tomlFloat(*p.MaxSummedEpsilonTotal)
+	}
+	return `# A summed query sends the true bin, in halves, to two of these proxies. Two
+# operators who collude can read it, so check each ID with its operator.
+` + proxies + "\n# The caps for summed queries, on top of those above.\n" + day + "\n" + total
+}
+
+// tomlString relies on a JSON string being a TOML one.
+func tomlString(s string) []byte {
+	text, _ := json.Marshal(s) // strings always encode
+	return text
 }
 
 func tomlFloat(x float64) string {
