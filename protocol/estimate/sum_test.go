@@ -194,7 +194,7 @@ func TestStoredEpoch(t *testing.T) {
 			t.Errorf("damage at byte %d went unseen", i)
 		}
 	}
-	data[0]++
+	data[0] = epochVersion + 1
 	if err := got.UnmarshalBinary(data); err == nil || !strings.Contains(err.Error(), "upgrade") {
 		t.Errorf("a newer version: %v", err)
 	}
