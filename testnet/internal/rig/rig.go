@@ -213,26 +213,39 @@ func (r *Rig) JoinProxyIn(cell, operator string) (*Member, error) {
 	return m, nil
 }
 
-const anyEpsilon = 1e9
+const (
+	anyEpsilon       = 1e9
+	anySummedEpsilon = 1e6
+)
 
-// OpenPolicy returns a policy that accepts whatever a query asks.
+// OpenPolicy returns a policy that accepts whatever a query asks, but names no summing proxy.
 func OpenPolicy() client.Policy {
 	policy := client.DefaultPolicy()
 	policy.MaxEpsilonPerAnswer, policy.MaxEpsilonPerDay = anyEpsilon, anyEpsilon
+	policy.MaxSummedEpsilonPerDay = anySummedEpsilon
 	policy.Tables = []string{"*"}
 	policy.PublicLabels = []string{"*"}
 	policy.MaxRowAge = protocol.Duration(200 * 365 * 24 * time.Hour)
 	return policy
 }
 
-// JoinClient adds a client to the fleet under OpenPolicy, without starting it.
+// ConsentingPolicy is OpenPolicy with consent to summed queries through the proxies that have joined.
+func (r *Rig) ConsentingPolicy() client.Policy {
+	policy := OpenPolicy()
+	for _, proxy := range r.Owner.Manifest().Proxies {
+		policy.SummingProxies = append(policy.SummingProxies, client.SummingProxy{ID: proxy.ID.String(), Operator: proxy.Operator})
+	}
+	return policy
+}
+
+// JoinClient adds a client to the fleet under ConsentingPolicy, without starting it.
 func (r *Rig) JoinClient(database string, devices int) (*Member, error) {
 	m := r.newMember(node.RoleClient, len(r.Clients))
 	if _, err := r.join(m, node.InviteOptions{Role: node.RoleClient, Devices: devices}, node.JoinOptions{Database: database}); err != nil {
 		return nil, err
 	}
 	r.Clients = append(r.Clients, m)
-	return m, OpenPolicy().Write(m.Dir)
+	return m, r.ConsentingPolicy().Write(m.Dir)
 }
 
 // Members returns the aggregators, the proxies and the clients, in that order.
