@@ -31,6 +31,7 @@ no data. A budget that cannot be met is exit code 2, with what would fix it.`,
 	countFlag(command, &f.Shares, "shares", "shares that an answer is split into (default 2)")
 	countFlag(command, &f.Proxies, "proxies", "proxies (default 3)")
 	countFlag(command, &f.MinBatch, "min-batch", "fewest answers with which an epoch is published (default 30)")
+	countFlag(command, &f.Cells, "cells", "cells; each adds its own noise to a summed query (default 1)")
 	asJSON := jsonFlag(command)
 
 	command.RunE = func(command *cobra.Command, args []string) error {
@@ -53,8 +54,9 @@ no data. A budget that cannot be met is exit code 2, with what would fix it.`,
 		if *asJSON {
 			defer fmt.Fprint(command.ErrOrStderr(), warnings)
 		}
+		modes := planned.compareModes(f)
 		text := display.Plan(planned.Query, planned.devices, planned.proposal, planned.facts.method, planned.Privacy)
-		return printResult(command, *asJSON, planned.expectation(), text+warnings)
+		return printResult(command, *asJSON, planned.expectation(modes), text+display.Modes(modes)+warnings)
 	}
 	return command
 }
@@ -71,6 +73,8 @@ type expectation struct {
 	Answers       float64          `json:"answers"`
 	Bytes         float64          `json:"bytes"`
 	FractionError float64          `json:"fraction_error"`
+	// Modes compares the two modes at several budgets.
+	Modes []display.ModeErrors `json:"modes"`
 }
 
 type planDetails struct {
@@ -80,6 +84,7 @@ type planDetails struct {
 	W         int            `json:"w,omitempty"`
 	A         float64        `json:"a"`
 	B         float64        `json:"b"`
+	Variance  float64        `json:"variance,omitempty"`
 	Strata    []stratumRate  `json:"strata,omitempty"`
 	Deadlines plan.Deadlines `json:"deadlines"`
 	LimitedBy plan.Limit     `json:"limited_by"`
@@ -93,18 +98,18 @@ type stratumRate struct {
 // decimal undoes the rounding of a probability to 32 bits.
 func decimal(p float64) float64 { return math.Round(p*1e9) / 1e9 }
 
-func (p *plannedQuery) expectation() expectation {
+func (p *plannedQuery) expectation(modes []display.ModeErrors) expectation {
 	proposal := p.proposal
 	details := planDetails{
 		Plan: p.Plan, P: decimal(proposal.Mechanism.P.Float()), Q: decimal(proposal.Mechanism.Q.Float()), W: proposal.Mechanism.W,
-		A: p.facts.a, B: p.facts.b, Deadlines: proposal.Deadlines, LimitedBy: proposal.Limit,
+		A: p.facts.a, B: p.facts.b, Variance: p.facts.variance, Deadlines: proposal.Deadlines, LimitedBy: proposal.Limit,
 	}
 	if p.Query.Strata != nil {
 		for i, label := range p.Query.StratumLabels() {
 			details.Strata = append(details.Strata, stratumRate{label, decimal(proposal.S[i].Float())})
 		}
 	}
-	return expectation{details, p.Privacy, math.Round(proposal.Answers), math.Round(proposal.Bytes), proposal.FractionError}
+	return expectation{details, p.Privacy, math.Round(proposal.Answers), math.Round(proposal.Bytes), proposal.FractionError, modes}
 }
 
 // planQuery reads a query file and plans it. The fleet's size defaults to the

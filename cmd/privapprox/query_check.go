@@ -71,9 +71,10 @@ func (p *plannedQuery) warn(w io.Writer, policyName string, caps fleet.Suggested
 		return
 	}
 	if asked := plan.DailyEpsilon(p.Query, 1, p.Plan.S); asked > affordable {
-		fmt.Fprint(w, display.Wrap(fmt.Sprintf("Warning: a device with %s (max_epsilon_per_day = %g) stops after %s in a day, "+
-			"and this query can ask for %s. Use a longer every, a shorter duration or a lower epsilon.",
-			policyName, caps.MaxEpsilonPerDay, display.Count(int64(affordable), "answer", "answers"), display.Number(asked))))
+		fmt.Fprint(w, display.Wrap(fmt.Sprintf("Warning: a device with %s (%s) stops after %s in a day, "+
+			"and this query can ask for %s. Use a longer every, a shorter duration or a lower %s.",
+			policyName, p.facts.dailyCap(policy), display.Count(int64(affordable), "answer", "answers"), display.Number(asked),
+			p.facts.budgetKey)))
 	}
 }
 

@@ -7,19 +7,25 @@ import (
 
 	"privapprox/cmd/privapprox/internal/display"
 	"privapprox/protocol/estimate"
+	"privapprox/protocol/mechanism"
 	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
 	"privapprox/protocol/scheme"
+	"privapprox/protocol/summed"
 	"privapprox/roles/client"
 )
 
 // schemeFacts is what the commands say of a plan that depends on the kind of query.
 type schemeFacts struct {
-	privacy estimate.Privacy
-	method  string  // how devices answer, in words
-	a, b    float64 // the chance of a 1 where the truth is 1, and where it is 0
+	privacy  estimate.Privacy
+	method   string  // how devices answer, in words
+	a, b     float64 // the chance of a 1 where the truth is 1, and where it is 0
+	variance float64 // σ² of one proxy's noise
 	// allowed returns how many answers a day a policy pays for, or why it refuses them all.
 	allowed func(client.Policy) (float64, error)
+	// dailyCap gives that policy's key and value.
+	dailyCap  func(client.Policy) string
+	budgetKey string // the key of the query that lowers its cost
 }
 
 // factsOf is the commands' only switch on the kind of query.
@@ -34,8 +40,34 @@ func factsOf(q *query.Query, p *plan.Proposal) schemeFacts {
 				answers := math.Floor(math.Round(policy.MaxEpsilonPerDay*1e6) / float64(s.MicroEpsilon()))
 				return answers, policy.Permits(q, s.Mechanism)
 			},
+			dailyCap: func(policy client.Policy) string {
+				return fmt.Sprintf("max_epsilon_per_day = %g", policy.MaxEpsilonPerDay)
+			},
+			budgetKey: "epsilon",
+		}
+	case scheme.Summed:
+		return schemeFacts{
+			privacy: estimate.Privacy(s.Privacy(q, 1, 0)),
+			method:  display.SummedMethod(math.Sqrt(s.Variance())),
+			a:       1, variance: s.Variance(),
+			allowed: func(policy client.Policy) (float64, error) {
+				return float64(summed.PicoRho(policy.MaxSummedEpsilonPerDay) / s.PicoRho()), permitsRows(policy, q)
+			},
+			dailyCap: func(policy client.Policy) string {
+				return fmt.Sprintf("max_summed_epsilon_per_day = %g", policy.MaxSummedEpsilonPerDay)
+			},
+			budgetKey: "epsilon_per_day",
 		}
 	default:
 		panic(fmt.Sprintf("the commands cannot describe %T", s))
 	}
+}
+
+// permitsRows asks a policy only about what a query reads, by offering it a mechanism that costs next to nothing.
+func permitsRows(policy client.Policy, q *query.Query) error {
+	free, err := mechanism.New(mechanism.Params{Kind: mechanism.TwoCoin, P: mechanism.One >> 20, Q: mechanism.One / 2}, 1, 1)
+	if err != nil {
+		return err
+	}
+	return policy.Permits(q, free)
 }

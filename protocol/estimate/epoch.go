@@ -6,6 +6,7 @@
 package estimate
 
 import (
+	"math"
 	"slices"
 
 	"privapprox/protocol/mechanism"
@@ -33,7 +34,7 @@ type Epoch struct {
 	Degraded    bool // a proxy never sealed it, or it lacks valid answers
 	ThinStratum bool // a stratum's pane had answers, but fewer than the minimum batch
 
-	Answers    int64 // valid ones, also those of panes that were dropped
+	Answers    int64 // valid ones, also those of strata's panes that were dropped
 	Rejected   int64
 	Incomplete int64
 	Lost       int64 // see share.Tally.Lost and Unjoined
@@ -52,27 +53,39 @@ type Epoch struct {
 }
 
 // ApplyMinBatch enforces the minimum batch on an epoch whose panes are
-// complete, and sets Answers from them. It drops a stratum's pane that has too
-// few, which could be solved for from the totals, and unless that was empty sets
-// ThinStratum and Degraded. With too few answers left it sets Omitted instead,
-// and drops all panes. Applying it again changes nothing.
+// complete, and sets Answers from them. It drops each pane that has too few,
+// which could be solved for from the totals. With strata that sets ThinStratum and
+// Degraded; without, the answers count as Lost. With too few answers left it sets
+// Omitted instead, and drops all panes. Applying it again changes nothing.
 func (e *Epoch) ApplyMinBatch(minBatch int) {
 	if len(e.Panes) > 0 && !e.ThinStratum {
 		e.Answers = e.paneAnswers()
 	}
 	least := int64(max(minBatch, 1))
-	if len(e.S) > 1 || slices.ContainsFunc(e.Panes, func(p Pane) bool { return p.Stratum > 0 }) {
-		e.Panes = slices.DeleteFunc(slices.Clone(e.Panes), func(p Pane) bool { return p.Answers < least })
-	}
+	stratified := len(e.S) > 1 || slices.ContainsFunc(e.Panes, func(p Pane) bool { return p.Stratum > 0 })
+	devices := e.paneDevices()
+	e.Panes = slices.DeleteFunc(slices.Clone(e.Panes), func(p Pane) bool { return p.Answers < least })
 	switch kept := e.paneAnswers(); {
 	case e.Omitted || kept < least:
 		e.Omitted = true
 		e.ThinStratum = false
 		e.Panes = nil
-	case kept < e.Answers:
+	case kept < e.Answers && stratified:
 		e.ThinStratum = true
 		e.Degraded = true
+	case kept < e.Answers:
+		// Another revision has another rate, so its answers are counted at the rate of those kept.
+		e.Lost += int64(math.Round(float64(kept) * (devices/e.paneDevices() - 1)))
+		e.Answers = kept
 	}
+}
+
+// paneDevices is how many devices the panes' answers stand for.
+func (e *Epoch) paneDevices() (devices float64) {
+	for i := range e.Panes {
+		devices += float64(e.Panes[i].Answers) / max(e.Panes[i].S, 1).Float()
+	}
+	return devices
 }
 
 func (e *Epoch) paneAnswers() (answers int64) {

@@ -39,6 +39,14 @@ type exposure struct {
 	costs  *multiset[cost]
 	zk, dp *multiset[float64] // +Inf stands for no bound at all
 	groups *multiset[int64]   // each epoch's smallest group
+	latest use                // most epochs repeat it, and its figures are slow to compute
+}
+
+// use is a scheme at a sampling rate, with its figures.
+type use struct {
+	cost   cost
+	rate   mechanism.Prob
+	zk, dp float64
 }
 
 type cost struct {
@@ -56,11 +64,15 @@ func newExposure() exposure {
 
 // expose adds (sign 1) or removes (sign −1) a use of a scheme that prepare has checked.
 func (s *Sum) expose(params mechanism.Params, rate mechanism.Prob, sign int64) {
-	used, _ := s.scheme(params)
-	figures := used.Privacy(s.query, rate.Float(), 0)
-	s.exposure.costs.change(cost{used.Cost().Amount, params}, sign)
-	s.exposure.zk.change(orInfinity(figures.EpsilonZK), sign)
-	s.exposure.dp.change(orInfinity(figures.EpsilonDP), sign)
+	e := &s.exposure
+	if e.latest.cost.params != params || e.latest.rate != rate {
+		used, _ := s.scheme(params)
+		figures := used.Privacy(s.query, rate.Float(), 0)
+		e.latest = use{cost{used.Cost().Amount, params}, rate, orInfinity(figures.EpsilonZK), orInfinity(figures.EpsilonDP)}
+	}
+	e.costs.change(e.latest.cost, sign)
+	e.zk.change(e.latest.zk, sign)
+	e.dp.change(e.latest.dp, sign)
 }
 
 func orInfinity(epsilon *float64) float64 {
@@ -80,6 +92,12 @@ func finite(epsilon float64) *float64 {
 // privacy is the worst of each figure over the Sum's revisions and strata.
 func (s *Sum) privacy() Privacy {
 	e := s.exposure
+	if e.costs.empty() && s.query.Mode == query.Summed { // no epoch says more than the budget does
+		if choice, err := scheme.Choose(s.query); err == nil {
+			budgeted, _ := choice.At(1)
+			return Privacy(budgeted.Privacy(s.query, 1, 0))
+		}
+	}
 	if e.costs.empty() {
 		return Privacy{Delta: scheme.Delta, SmallestGroup: e.groups.first()}
 	}

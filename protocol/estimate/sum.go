@@ -174,7 +174,8 @@ func (s *Sum) readPanes(e *Epoch) error {
 }
 
 // inRange reports whether all of a pane's terms are under termLimit. Of π and v
-// neither exceeds (bits+1)/(a−b)² plus a batch's noise over m. Under a population N, Σ m·w² ≤ N²/m.
+// neither exceeds (bits+1)/(a−b)² plus its largest count, or its batches' noise, over m.
+// Under a population N, Σ m·w² ≤ N²/m.
 func (s *Sum) inRange(pane *Pane, used scheme.Scheme) bool {
 	answers := float64(pane.Answers)
 	weight := answers / math.Pow(pane.S.Float(), 2)
@@ -182,7 +183,9 @@ func (s *Sum) inRange(pane *Pane, used scheme.Scheme) bool {
 		weight = max(population, population*population/answers)
 	}
 	noise := used.Noise()
-	return weight*(float64(used.Bits()+1)/math.Pow(noise.Gap(), 2)+noise.Batch/answers) < termLimit
+	largest := max(float64(slices.Max(pane.Ones)), -float64(slices.Min(pane.Ones)))
+	batches := max(largest, noise.Batch*float64(max(pane.Batches, 1)))
+	return weight*(float64(used.Bits()+1)/math.Pow(noise.Gap(), 2)+batches/answers) < termLimit
 }
 
 // apply adds (sign 1) or subtracts (sign −1) the epoch that prepare last read.

@@ -1,7 +1,9 @@
 package estimate
 
 import (
+	"fmt"
 	"math"
+	"slices"
 	"time"
 
 	"privapprox/protocol/mechanism"
@@ -11,7 +13,7 @@ import (
 // The values of Window.Status.
 const (
 	StatusOK       = "ok"
-	StatusDegraded = "degraded" // a proxy never sealed an epoch, or an epoch or a pane was left out
+	StatusDegraded = "degraded" // a proxy never sealed, an epoch or a pane was left out, or many answers were lost
 	StatusTooFew   = "too_few"  // no epoch reached the minimum batch
 )
 
@@ -118,6 +120,7 @@ func (s *Sum) window(from, until query.Epoch, read int, d *draw) Window {
 		lost = float64(s.lost) / float64(all.answers)
 	}
 	w.Buckets, w.NoValue = s.buckets(&all, w.Confidence, lost, d, len(s.strata))
+	w.noteLoss(s.lost)
 
 	if len(s.strata) > 1 {
 		for i, label := range s.query.StratumLabels() {
@@ -127,6 +130,18 @@ func (s *Sum) window(from, until query.Epoch, read int, d *draw) Window {
 		}
 	}
 	return w
+}
+
+// noteLoss degrades a window whose lost answers could move a fraction by more than
+// its error. The errors take loss to be random, but a gateway loses all its answers together.
+func (w *Window) noteLoss(lost int64) {
+	part := float64(lost) / (float64(lost) + float64(w.Answers))
+	if !slices.ContainsFunc(w.Buckets, func(b Bucket) bool { return part > b.FractionError }) {
+		return
+	}
+	w.Status = StatusDegraded
+	w.Note = fmt.Sprintf("%.3g%% of the answers were lost, as when a gateway is late or a proxy fails. "+
+		"If those devices differ from the rest, a fraction can be off by that many points more than its error.", 100*part)
 }
 
 func (s *Sum) buckets(t *terms, confidence, lost float64, d *draw, stratum int) (buckets []Bucket, noValue *Bucket) {

@@ -35,10 +35,12 @@ const (
 // is no loop to oscillate. A target out of reach gives the best plan within the
 // ceilings, whose FractionError says so.
 func Revise(q *query.Query, current *Plan, f Fleet, recent []*estimate.Epoch, window *estimate.Window) (*Proposal, bool) {
-	m, err := newModel(q, f)
+	schemes, err := choiceAfter(q, current)
 	if err != nil {
 		return nil, false
 	}
+	m := modelWith(schemes, q, f)
+	m.observeBatches(recent)
 	census := TakeCensus(recent)
 	if census.Epochs > 0 {
 		before := m.devices

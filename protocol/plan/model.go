@@ -24,6 +24,8 @@ type Fleet struct {
 	Throughput float64
 	// MaxRate caps the sampling rates, to keep within devices' daily ε.
 	MaxRate float64
+	// Cells are taken to be of one size. A summed query has a batch in each, with noise of its own.
+	Cells int
 }
 
 // Sizes on the wire. A test of package wire keeps them true.
@@ -51,6 +53,8 @@ type model struct {
 	devices float64 // all of them; 0 if unknown
 	// growth is how many times more devices than now a ceiling must allow for.
 	growth float64
+	// batches is how many times an epoch carries a batch's noise.
+	batches float64
 	// fractions has each bucket's, overall, and byStratum those of each stratum.
 	// Both are nil before the first result.
 	fractions []float64
@@ -59,14 +63,19 @@ type model struct {
 }
 
 func newModel(q *query.Query, f Fleet) (*model, error) {
+	schemes, err := scheme.Choose(q)
+	return modelWith(schemes, q, f), err
+}
+
+func modelWith(schemes scheme.Choice, q *query.Query, f Fleet) *model {
+	f.Cells = max(f.Cells, 1)
 	f.Shares = cmp.Or(f.Shares, 2)
 	f.MinBatch = cmp.Or(f.MinBatch, 30)
 	f.MaxRate = min(cmp.Or(f.MaxRate, 1), 1)
 	f.Proxies = max(cmp.Or(f.Proxies, 3), f.Shares)
-	schemes, err := scheme.Choose(q)
-	m := &model{query: q, Fleet: f, growth: 1, schemes: schemes}
+	m := &model{query: q, Fleet: f, growth: 1, batches: float64(f.Cells), schemes: schemes}
 	m.setDevices(f.Devices)
-	return m, err
+	return m
 }
 
 func (m *model) setDevices(devices []float64) {
@@ -97,11 +106,17 @@ func (m *model) answers(rates []float64) (mean, deviation float64) {
 // bytes returns what all clients send for so many answers.
 func (m *model) bytes(answers float64) float64 {
 	shares := answers * float64(m.Shares)
+	proxies := float64(m.Proxies)
+	header := float64(BatchBytes)
+	if m.summed() { // all of a client's reports go to one pair
+		proxies = 2
+		header += reportsBytes
+	}
 	batches := shares
 	if m.Clients > 0 {
-		batches = min(shares, m.Clients*float64(m.Proxies)+shares/1000) // a large batch is cut up
+		batches = min(shares, m.Clients*proxies+shares/1000) // a large batch is cut up
 	}
-	return shares*(EntryBytes+m.schemes.MeanShareSize) + batches*BatchBytes
+	return shares*(EntryBytes+m.schemes.MeanShareSize) + batches*header
 }
 
 // exceeded names the ceiling that some rates break, with that much headroom.
@@ -113,6 +128,10 @@ func (m *model) exceeded(rates []float64, sigmas float64) Limit {
 		return LimitAnswers
 	case b.Bytes != 0 && m.bytes(answers) > float64(b.Bytes):
 		return LimitBytes
+	case m.summed() && answers > m.verifiable():
+		return LimitVerification
+	case m.summed(): // the aggregator joins nothing
+		return ""
 	case b.Latency != 0 && m.Throughput > 0 && answers > m.Throughput*joinPart*(b.Latency-deadlinesOf(m.query).Due()).Std().Seconds():
 		return LimitLatency
 	}
@@ -124,6 +143,7 @@ func (m *model) exceeded(rates []float64, sigmas float64) Limit {
 func (m *model) batchRate(n float64) float64 {
 	const z2 = batchSigmas * batchSigmas
 	batch := float64(m.MinBatch)
+	n /= m.leastBatches()
 	if n <= batch {
 		return 1
 	}
@@ -143,6 +163,7 @@ func (m *model) strataRates() []float64 {
 // full window. Before the first result it is that of the worst possible bucket.
 func (m *model) fractionError(rates []float64, chosen scheme.Scheme) float64 {
 	noise := chosen.Noise()
+	noise.Batch *= m.batches
 	// With no size to go by, the rates that are best for one device are best for all.
 	devices := cmp.Or(m.devices, 1)
 	epochs := float64(m.query.WindowEpochs())
@@ -156,7 +177,7 @@ func (m *model) fractionError(rates []float64, chosen scheme.Scheme) float64 {
 			if m.devices > 0 {
 				weight = m.Devices[stratum] / devices
 			}
-			bin := scheme.Bin{Fraction: pi, Noise: noise.PerAnswer(pi, devices*weight*s)} // one batch a pane
+			bin := scheme.Bin{Fraction: pi, Noise: noise.PerAnswer(pi, devices*weight*s)}
 			c.Variance += devices * epochs * weight * bin.Variance(s, theta) / s
 			c.Slope += weight * ((1-s)*math.Abs(1-2*theta) + noise.Slope()) / s
 			c.Step += weight / (s * noise.Gap())

@@ -25,6 +25,8 @@ const (
 	LimitBytes     Limit = "bytes"
 	LimitLatency   Limit = "latency"
 	LimitDaily     Limit = "epsilon_per_day"
+	// LimitVerification is the time that proxies have to verify a summed query's reports.
+	LimitVerification Limit = "verification"
 )
 
 // Proposal is the planner's choice for a query on a fleet, with what it expects
@@ -155,7 +157,7 @@ func (m *model) proposal(rates []float64, limit Limit) (*Proposal, error) {
 	p.Answers = answers
 	p.Bytes = m.bytes(answers)
 	p.FractionError = m.fractionError(rates, p.Scheme)
-	p.ClearsMinBatch = answers-batchSigmas*deviation >= 0.999*float64(m.MinBatch)
+	p.ClearsMinBatch = answers-batchSigmas*deviation*math.Sqrt(m.leastBatches()) >= 0.999*m.leastAnswers()
 	p.StrataClear = true
 	smallest := answers
 	for stratum, n := range m.Devices {

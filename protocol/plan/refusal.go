@@ -9,19 +9,26 @@ import (
 	"privapprox/protocol/query"
 )
 
+const fasterVerification = "fewer buckets, more cells, or a longer every (up to 4m) and latency"
+
 // refusal says why the best proposal does not meet the budget, if it does not.
 // A small fleet, or one of unknown size, is not refused for that alone, since it may grow.
 func (m *model) refusal(p *Proposal) error {
 	b := m.query.Budget
-	batch := float64(m.MinBatch)
+	batch := m.leastAnswers()
 	switch ceiling := m.exceeded(floats(p.S), 0); {
+	case m.summed() && m.Shares != 2:
+		return fmt.Errorf("a summed query needs a fleet that splits answers into 2 shares, not %d; remove its mode", m.Shares)
 	case b.Answers != 0 && float64(b.Answers) < batch:
-		return fmt.Errorf("budget.answers is %d, but an epoch needs %d answers to be published; raise it", b.Answers, m.MinBatch)
+		return fmt.Errorf("budget.answers is %d, but an epoch needs %.0f answers to be published; raise it", b.Answers, batch)
 	case b.Bytes != 0 && float64(b.Bytes) < m.bytes(batch):
-		return fmt.Errorf("budget.bytes is %s, but the %d answers that an epoch needs take %.0f bytes; raise it",
-			b.Bytes, m.MinBatch, m.bytes(batch))
+		return fmt.Errorf("budget.bytes is %s, but the %.0f answers that an epoch needs take %.0f bytes; raise it",
+			b.Bytes, batch, m.bytes(batch))
 	case m.devices == 0:
 		return nil
+	case ceiling == LimitVerification || p.Limit == LimitVerification && !p.ClearsMinBatch:
+		return fmt.Errorf("proxies can verify about %.0f reports of %d buckets in time, which is too few for this query; "+
+			"sample fewer devices, or use %s", m.verifiable(), len(m.query.Buckets), fasterVerification)
 	case ceiling != "":
 		return fmt.Errorf("%.0f answers an epoch would exceed budget.%s; raise it, or sample fewer devices", p.Answers, ceiling)
 	case m.crowdsStrata(p) != "":
@@ -30,14 +37,17 @@ func (m *model) refusal(p *Proposal) error {
 			m.crowdsStrata(p), len(p.S), m.MinBatch, m.roomForBatch(m.crowdsStrata(p)))
 	case p.Limit.isCeiling() && !p.ClearsMinBatch:
 		return fmt.Errorf("budget.%s leaves room for about %.0f answers an epoch, "+
-			"too few to stay clear of the %d that one needs to be published; %s",
-			p.Limit, p.Answers, m.MinBatch, m.roomForBatch(p.Limit))
+			"too few to stay clear of the %.0f that one needs to be published; %s",
+			p.Limit, p.Answers, batch, m.roomForBatch(p.Limit))
 	case b.Error == 0 || m.reaches(p):
 		return nil
 	}
 	reason := fmt.Sprintf("the best within reach on %.0f devices is %.3g", m.devices, roundUp(p.FractionError))
 	if p.Answers < batch {
-		reason += fmt.Sprintf(", and an epoch needs %d answers to be published at all", m.MinBatch)
+		reason += fmt.Sprintf(", and an epoch needs %.0f answers to be published at all", batch)
+	}
+	if p.Limit == LimitVerification {
+		reason += fmt.Sprintf(", since proxies can verify only about %.0f reports in time (more with %s)", m.verifiable(), fasterVerification)
 	}
 	return fmt.Errorf("budget.error is %g, but %s. Any one of these would do: %s", b.Error, reason, strings.Join(m.remedies(p), "; "))
 }
@@ -70,7 +80,7 @@ func (l Limit) isCeiling() bool {
 }
 
 func (m *model) reaches(p *Proposal) bool {
-	return p.FractionError <= m.query.Budget.Error && p.Answers >= float64(m.MinBatch) &&
+	return p.FractionError <= m.query.Budget.Error && p.Answers >= m.leastAnswers() &&
 		(p.ClearsMinBatch || !p.Limit.isCeiling()) && m.crowdsStrata(p) == ""
 }
 
@@ -111,9 +121,15 @@ func (m *model) remedies(best *Proposal) []string {
 			return fmt.Sprintf("a longer window, %q", protocol.Duration(epochs)*q.Every)
 		},
 		func(q *query.Query, _ *Fleet, epochs float64) { q.Window = protocol.Duration(epochs) * q.Every })
-	try(math.Floor(10*q.Budget.Epsilon), 200,
-		func(tenths float64) string { return fmt.Sprintf("more ε, epsilon = %g", tenths/10) },
-		func(q *query.Query, _ *Fleet, tenths float64) { q.Budget.Epsilon = tenths / 10 })
+	if m.summed() {
+		try(math.Floor(10*q.Budget.EpsilonPerDay), 1000,
+			func(tenths float64) string { return fmt.Sprintf("more ε, epsilon_per_day = %g", tenths/10) },
+			func(q *query.Query, _ *Fleet, tenths float64) { q.Budget.EpsilonPerDay = tenths / 10 })
+	} else {
+		try(math.Floor(10*q.Budget.Epsilon), 200,
+			func(tenths float64) string { return fmt.Sprintf("more ε, epsilon = %g", tenths/10) },
+			func(q *query.Query, _ *Fleet, tenths float64) { q.Budget.Epsilon = tenths / 10 })
+	}
 	if q.Budget.EpsilonZK != 0 {
 		try(math.Floor(10*q.Budget.EpsilonZK), 200,
 			func(tenths float64) string { return fmt.Sprintf("epsilon_zk = %g", tenths/10) },
@@ -129,7 +145,7 @@ func (m *model) remedies(best *Proposal) []string {
 		works(liftCeilings) {
 		found = append(found, fmt.Sprintf("a higher budget.%s", best.Limit))
 	}
-	if best.Answers >= float64(m.MinBatch) || len(found) == 0 {
+	if best.Answers >= m.leastAnswers() || len(found) == 0 {
 		found = append(found, fmt.Sprintf("error = %.3g", roundUp(best.FractionError)))
 	}
 	return found

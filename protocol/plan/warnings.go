@@ -10,10 +10,14 @@ import (
 
 // Warnings says how the results would disappoint, on a fleet of known size.
 func (p *Proposal) Warnings(q *query.Query) (warnings []string) {
+	moreEpsilon := "more ε"
+	if q.Mode == query.Summed {
+		moreEpsilon = "a higher epsilon_per_day"
+	}
 	if even := 1 / float64(max(len(q.Buckets), 2)); p.FractionError > even/2 {
 		warnings = append(warnings, fmt.Sprintf("The noise would drown the signal. "+
 			"An average bucket holds %.3g%% of the devices, and its error is ±%.1f points. "+
-			"Use a longer window, more ε or fewer buckets.", 100*even, 100*p.FractionError))
+			"Use a longer window, %s or fewer buckets.", 100*even, 100*p.FractionError, moreEpsilon))
 	}
 	switch {
 	case !p.ClearsMinBatch && slices.Min(p.S) < mechanism.One && q.Population == 0:

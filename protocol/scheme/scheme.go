@@ -9,6 +9,7 @@
 package scheme
 
 import (
+	"privapprox/protocol"
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/query"
 	"privapprox/protocol/summed"
@@ -42,6 +43,9 @@ type Scheme interface {
 // New checks a plan's parameters for a query's buckets.
 func New(params mechanism.Params, buckets, maxBuckets int) (Scheme, error) {
 	if params.Kind == mechanism.Summed {
+		if maxBuckets > 1 {
+			return nil, protocol.Invalidf("a summed answer is in one bucket, not up to %d", maxBuckets)
+		}
 		m, err := summed.New(params, buckets)
 		if err != nil {
 			return nil, err

@@ -77,6 +77,11 @@ func chooseSummed(q *query.Query) (Choice, error) {
 	if err != nil {
 		return Choice{}, err
 	}
-	at := func(float64) (Scheme, error) { return Summed{m}, nil }
-	return Choice{At: at, MeanShareSize: float64(m.ReportSize()-summed.IDSize) / 2}, nil
+	return Summed{m}.Choice(), nil
+}
+
+// Choice has this scheme at every sampling rate.
+func (s Summed) Choice() Choice {
+	at := func(float64) (Scheme, error) { return s, nil }
+	return Choice{At: at, MeanShareSize: float64(s.ReportSize()-summed.IDSize) / 2}
 }

@@ -61,12 +61,15 @@ func (s *slider) slide(from, until query.Epoch) (oldest query.Epoch, err error) 
 }
 
 // withoutThinPanes applies an epoch's minimum batch before f sees it, since
-// earlier releases stored thin panes. Without manifests, a Sum omits such epochs whole.
+// earlier releases stored thin panes. Without manifests, a Sum omits an epoch with a thin stratum whole.
 func (s *slider) withoutThinPanes(f func(*estimate.Epoch) error) func(*estimate.Epoch) error {
-	if s.manifests == nil || s.query.Strata == nil {
+	if s.manifests == nil {
 		return f
 	}
 	return func(e *estimate.Epoch) error {
+		if s.query.Strata == nil && len(e.Panes) < 2 {
+			return f(e)
+		}
 		if manifest, ok := s.manifests.At(s.query.Start(e.Epoch)); ok {
 			e.ApplyMinBatch(manifest.MinBatch)
 		}

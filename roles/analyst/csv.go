@@ -16,8 +16,12 @@ import (
 // CSVHeader starts the CSV of q's windows. Excel reads UTF-8 only after a byte
 // order mark, which trips up many scripts, so only labels that need one get it.
 func CSVHeader(q *query.Query) string {
-	const header = "name,start,end,status,stratum,answers,bucket,count,count_error," +
-		"fraction,fraction_error,confidence,epsilon,relative_error,epochs_sampled\n"
+	header := "name,start,end,status,stratum,answers,bucket,count,count_error," +
+		"fraction,fraction_error,confidence,epsilon,relative_error,epochs_sampled"
+	if q.Mode == query.Summed {
+		header += ",summed_epsilon,summed_epsilon_per_day"
+	}
+	header += "\n"
 	labels := q.Name + strings.Join(slices.Concat(q.Labels(), q.StratumLabels()), "")
 	if strings.ContainsFunc(labels, func(r rune) bool { return r > unicode.MaxASCII }) {
 		return "\ufeff" + header
@@ -33,13 +37,19 @@ func CSVRows(w *estimate.Window) string {
 	if w.EpochsSampled > 0 {
 		sampled = strconv.Itoa(w.EpochsSampled)
 	}
+	epsilon := csvNumber(w.Privacy.Epsilon)
+	var summed []string
+	if p := w.Privacy.Summed; p != nil {
+		epsilon = "" // no local figure holds
+		summed = []string{csvNumber(p.Epsilon), csvNumber(p.EpsilonPerDay)}
+	}
 	whole := estimate.Stratum{Answers: w.Answers, Buckets: w.Buckets, NoValue: w.NoValue}
 	for _, stratum := range append([]estimate.Stratum{whole}, w.Strata...) {
 		add := func(relativeError string, figures ...string) {
 			rows = append(rows, slices.Concat([]string{
 				csvText(w.Name), w.Start.UTC().Format(time.RFC3339Nano), w.End.UTC().Format(time.RFC3339Nano), csvText(w.Status),
 				csvText(stratum.Label), strconv.FormatInt(stratum.Answers, 10),
-			}, figures, []string{csvNumber(w.Confidence), csvNumber(w.Privacy.Epsilon), relativeError, sampled}))
+			}, figures, []string{csvNumber(w.Confidence), epsilon, relativeError, sampled}, summed))
 		}
 		buckets := stratum.Buckets
 		if stratum.NoValue != nil {

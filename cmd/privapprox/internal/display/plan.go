@@ -12,7 +12,6 @@ import (
 
 // Plan explains a proposal in plain words.
 func Plan(q *query.Query, devices float64, p *plan.Proposal, method string, privacy estimate.Privacy) string {
-	s := slices.Max(p.S).Float()
 	sampling := fmt.Sprintf("%.3g%% of %s devices answer each epoch, %s.", 100*p.Answers/devices, Number(devices), samplingReason(q, p))
 	if q.Strata != nil && len(q.Strata.S) == 0 && p.Limit != plan.LimitByHand {
 		sampling += " The strata are taken to be of one size; on a fleet, a small one's rate is raised once results show it."
@@ -23,6 +22,25 @@ func Plan(q *query.Query, devices float64, p *plan.Proposal, method string, priv
 	if q.Budget.Error != 0 {
 		accuracy += " The aggregator adjusts the sampling to stay on target."
 	}
+	delay := fmt.Sprintf("Proxies seal an epoch %s after its end, and the result follows.", p.Deadlines.Seal)
+	var cost string
+	if privacy.Summed != nil {
+		cost = summedCost(privacy.Summed)
+		delay = fmt.Sprintf("Proxies release their sums %s after an epoch's end, and the result follows.", p.Deadlines.Release)
+	} else {
+		cost = localCost(q, slices.Max(p.S).Float(), privacy)
+	}
+	return Hang("Query      ", fmt.Sprintf("%s: %s, answered every %s", q.Name, Count(len(q.Buckets), "bucket", "buckets"), q.Every)) +
+		Hang("Mechanism  ", method) +
+		Hang("Sampling   ", sampling) +
+		Hang("Accuracy   ", accuracy) +
+		Hang("Privacy    ", cost) +
+		Hang("Traffic    ", fmt.Sprintf("%s answers and %s bytes an epoch, from all clients.", Number(p.Answers), Number(p.Bytes))) +
+		Hang("Delay      ", delay)
+}
+
+// localCost says what a local query costs a device that is sampled at rate s.
+func localCost(q *query.Query, s float64, privacy estimate.Privacy) string {
 	most := plan.DailyEpsilon(q, privacy.Epsilon, 1)
 	cost := Meaning(privacy.Epsilon) + fmt.Sprintf(" A device expects to spend ε = %s a day, and at most %s in any 24 hours.",
 		Epsilon(s*min(privacy.EpsilonPerDay, most)), Epsilon(most))
@@ -38,13 +56,45 @@ func Plan(q *query.Query, devices float64, p *plan.Proposal, method string, priv
 			"an answer hides among about %s honest ones, which gives ε = %s at δ = %g.",
 			Number(privacy.SmallestGroup), Epsilon(*privacy.EpsilonShuffled), privacy.Delta)
 	}
-	return Hang("Query      ", fmt.Sprintf("%s: %s, answered every %s", q.Name, Count(len(q.Buckets), "bucket", "buckets"), q.Every)) +
-		Hang("Mechanism  ", method) +
-		Hang("Sampling   ", sampling) +
-		Hang("Accuracy   ", accuracy) +
-		Hang("Privacy    ", cost) +
-		Hang("Traffic    ", fmt.Sprintf("%s answers and %s bytes an epoch, from all clients.", Number(p.Answers), Number(p.Bytes))) +
-		Hang("Delay      ", fmt.Sprintf("Proxies seal an epoch %s after its end, and the result follows.", p.Deadlines.Seal))
+	return cost
+}
+
+// ModeErrors is the fraction error that one budget buys in each mode, or nil where the mode cannot be used.
+type ModeErrors struct {
+	EpsilonPerDay float64  `json:"epsilon_per_day"`
+	Local         *float64 `json:"local_fraction_error"`
+	Summed        *float64 `json:"summed_fraction_error"`
+	Own           bool     `json:"-"` // it is the query's own budget
+}
+
+// Modes sets a query's errors in the two modes side by side.
+func Modes(rows []ModeErrors) string {
+	const indent = "           "
+	points := func(fractionError *float64) string {
+		switch {
+		case fractionError == nil:
+			return "-"
+		case *fractionError > 1:
+			return "over 100"
+		case *fractionError > 0.1:
+			return "±" + Number(100**fractionError)
+		}
+		return fmt.Sprintf("±%.2g", 100**fractionError)
+	}
+	out := Hang("Modes      ", "The error in points, if all devices answer and ε a day is the only ceiling:") +
+		indent + right("ε a day", 9) + right("local", 11) + right("summed", 11) + "\n"
+	for _, row := range rows {
+		out += indent + right(Epsilon(row.EpsilonPerDay), 9) + right(points(row.Local), 11) + right(points(row.Summed), 11)
+		if row.Own {
+			out += "   this query's ε"
+		}
+		out += "\n"
+	}
+	trust := `Local holds whoever colludes. With mode = "summed", one proxy of a device's two must be honest, and its owner must consent.`
+	if !slices.ContainsFunc(rows, func(row ModeErrors) bool { return row.Summed != nil }) {
+		trust = "A summed query takes no strata and no max_buckets, and needs a fleet with 2 shares."
+	}
+	return out + Hang(indent, trust)
 }
 
 // LocalMethod says how a local mechanism randomizes, and why it was chosen. a is its chance of keeping a true 1.
@@ -76,6 +126,8 @@ func samplingReason(q *query.Query, p *plan.Proposal) string {
 		return fmt.Sprintf("the fewest that meet the error target of %g", q.Budget.Error)
 	case plan.LimitMinBatch:
 		return "the fewest that safely clear the minimum batch; the error target needs no more"
+	case plan.LimitVerification:
+		return "the most whose reports proxies can verify in time"
 	case plan.LimitEpsilonZK:
 		return "which is the most accurate: under epsilon_zk, sampling more would take more noise"
 	}

@@ -7,29 +7,38 @@ import (
 
 	"privapprox/protocol/estimate"
 	"privapprox/protocol/query"
+	"privapprox/protocol/scheme"
 	"privapprox/protocol/wire"
 )
 
 // DueQuery is a query's status with the time of its next window.
 type DueQuery struct {
 	*wire.QueryStatus
-	// Due is when the proxies seal that window's last epoch. It is zero once
+	// Due is when the proxies hand over that window's last epoch. It is zero once
 	// the query has ended.
 	Due time.Time `json:"due,omitzero"`
+	// Epsilon hides the status's, to be null for a summed query, which has Summed instead.
+	Epsilon *float64              `json:"epsilon"`
+	Summed  *scheme.SummedPrivacy `json:"summed,omitempty"`
 }
 
 // WithDue works out when a query's next window is due. Windows end at
 // multiples of the slide, and with the query.
 func WithDue(status *wire.QueryStatus) DueQuery {
+	shown := DueQuery{QueryStatus: status, Summed: summedPrivacy(status)}
+	if status.Query.Mode != query.Summed {
+		shown.Epsilon = &status.Epsilon
+	}
 	if status.State.Ended() {
-		return DueQuery{QueryStatus: status}
+		return shown
 	}
 	slide := query.Epoch(status.Query.SlideEpochs())
 	until := (status.NextEpoch/slide + 1) * slide
 	if last := status.Plan.Until; last != 0 {
 		until = min(until, last)
 	}
-	return DueQuery{status, status.Query.Start(until).Add(status.Plan.Deadlines.Seal.Std())}
+	shown.Due = status.Query.Start(until).Add(status.Plan.Deadlines.Due().Std())
+	return shown
 }
 
 func dueText(status *wire.QueryStatus) string {
@@ -70,9 +79,12 @@ func QueryChecked(draft *wire.QueryStatus, privacy estimate.Privacy) string {
 	if q.Duration != 0 {
 		runs = "for " + q.Duration.String()
 	}
-	return out + Hang("Rows     ", rows) + Hang("Runs     ", runs) +
-		Hang("Privacy  ", Meaning(draft.Epsilon)+fmt.Sprintf(" Answering every epoch for a day would spend ε = %s.",
-			Epsilon(privacy.EpsilonPerDay)))
+	out += Hang("Rows     ", rows) + Hang("Runs     ", runs)
+	if privacy.Summed != nil {
+		return out + Hang("Privacy  ", summedCost(privacy.Summed))
+	}
+	return out + Hang("Privacy  ", Meaning(draft.Epsilon)+fmt.Sprintf(" Answering every epoch for a day would spend ε = %s.",
+		Epsilon(privacy.EpsilonPerDay)))
 }
 
 // Submitted confirms a new query, which was asked from the state folder dir.
@@ -111,8 +123,12 @@ func QueryList(queries []wire.QueryStatus) string {
 	newest := map[string]int{}
 	for i, q := range queries {
 		newest[q.Name] = i
+		cost := Epsilon(q.Epsilon)
+		if q.Query.Mode == query.Summed {
+			cost = Epsilon(q.Query.Budget.EpsilonPerDay) + "/day summed"
+		}
 		rows = append(rows, []string{
-			Clean(q.Name), Clean(string(q.State)), q.Query.Every.String(), Epsilon(q.Epsilon),
+			Clean(q.Name), Clean(string(q.State)), q.Query.Every.String(), cost,
 			Number(q.LastAnswers), q.Submitted.UTC().Format("2006-01-02 15:04"),
 		})
 	}

@@ -44,10 +44,13 @@ func Query(status *wire.QueryStatus) string {
 	if most := Percent(slices.Max(p.S).Float()); most != sampled {
 		sampled += " to " + most
 	}
+	cost := fmt.Sprintf("ε = %s an answer", Epsilon(status.Epsilon))
+	if summed := summedPrivacy(status); summed != nil {
+		cost = fmt.Sprintf("ε = %s a day", Epsilon(summed.EpsilonPerDay))
+	}
 	return Hang("Query    ", q.Name+": "+q.SQL) +
 		Hang("Windows  ", fmt.Sprintf("devices answer every %s; windows of %s, published every %s", q.Every, q.Window, q.Slide)) +
-		Hang("Plan     ", fmt.Sprintf("%s mechanism, ε = %s an answer, %s of devices sampled",
-			p.Mechanism.Kind, Epsilon(status.Epsilon), sampled))
+		Hang("Plan     ", fmt.Sprintf("%s mechanism, %s, %s of devices sampled", p.Mechanism.Kind, cost, sampled))
 }
 
 // TestnetSummary says how accurate a replay was, and what it cost.

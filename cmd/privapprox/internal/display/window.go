@@ -28,22 +28,31 @@ func Window(w *estimate.Window, q *query.Query) string {
 			"but miss any peak in the others.",
 			Number(int64(w.EpochsSampled)), Number(int64(q.EpochAt(w.End)-q.EpochAt(w.Start)))))
 	}
+	var note string
+	if w.Note != "" {
+		note = Hang("  ", "Note: "+w.Note)
+	}
 	switch {
 	case w.Status == estimate.StatusTooFew && w.EpochsSampled > 0:
-		return out + Hang("  ", "Too few: no sampled epoch reached the minimum batch. A larger sample may find some.")
+		return out + Hang("  ", "Too few: no sampled epoch reached the minimum batch. A larger sample may find some.") + note
 	case w.Status == estimate.StatusTooFew:
-		return out + Hang("  ", "Too few: no epoch reached the minimum batch, so there is no result.")
+		return out + Hang("  ", "Too few: no epoch reached the minimum batch, so there is no result.") + note
 	case w.EpochsOmitted > 0:
 		out += Hang("  ", fmt.Sprintf("Degraded: %d of %s %d epochs had too few answers, and are left out.",
 			w.EpochsOmitted, read, w.Epochs+w.EpochsOmitted))
-	case w.Status == estimate.StatusDegraded && w.AnswersDropped == 0 && w.EpochsSampled == 0:
+	case w.Status != estimate.StatusDegraded || w.AnswersDropped > 0 || w.EpochsSampled > 0:
+	case w.Note != "":
+		note = Hang("  ", "Degraded: "+w.Note)
+	case q.Mode == query.Summed:
+		out += Hang("  ", "Degraded: answers may be missing, as when a batch was lost or refused, or devices reached their daily cap.")
+	default:
 		out += Hang("  ", "Degraded: answers may be missing, as when a proxy never sealed its shares or devices reached their daily cap.")
 	}
 	if w.AnswersDropped > 0 {
 		out += Hang("  ", "Degraded: the figures leave out "+
 			Count(w.AnswersDropped, "answer", "answers")+" from strata under the minimum batch.")
 	}
-	out += chart(q.Invert, w.Buckets, w.NoValue)
+	out += note + chart(q.Invert, w.Buckets, w.NoValue)
 	for _, stratum := range w.Strata {
 		if stratum.Answers > 0 {
 			out += Hang("  ", fmt.Sprintf("%s = %s: %s, %s sampled",

@@ -1,0 +1,34 @@
+package display
+
+import (
+	"fmt"
+
+	"privapprox/protocol/scheme"
+	"privapprox/protocol/wire"
+)
+
+// SummedMethod says how a summed query is answered. sigma is that of one proxy's noise.
+func SummedMethod(sigma float64) string {
+	return fmt.Sprintf("summed: a device splits its true bucket between two proxies, "+
+		"and each adds noise with σ = %.3g to every count of a batch.", sigma)
+}
+
+// summedCost says what a summed query costs a device, and what that rests on.
+func summedCost(p *scheme.SummedPrivacy) string {
+	return fmt.Sprintf("A device spends at most ε = %s in any 24 hours, and %s on one answer, at δ = %g. "+
+		"That holds while one of its two proxies is honest: together they see its true bucket. "+
+		"It answers only if its owner allows summed queries.", Epsilon(p.EpsilonPerDay), Epsilon(p.Epsilon), p.Delta)
+}
+
+// summedPrivacy returns the figures of a query's plan, or nil unless that is summed.
+func summedPrivacy(status *wire.QueryStatus) *scheme.SummedPrivacy {
+	if status.Plan == nil {
+		return nil
+	}
+	q := status.Query
+	s, err := scheme.New(status.Plan.Mechanism, len(q.Buckets), q.MaxBuckets)
+	if err != nil {
+		return nil
+	}
+	return s.Privacy(q, 1, 0).Summed
+}
