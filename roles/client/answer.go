@@ -13,6 +13,7 @@ import (
 	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
 	"privapprox/protocol/share"
+	"privapprox/protocol/summed"
 	"privapprox/roles"
 	"privapprox/roles/client/internal/outbox"
 	"privapprox/roles/internal/queryset"
@@ -28,6 +29,7 @@ type job struct {
 	shares  int
 	pauses  int // made before the job began
 	proxies []fleet.Member
+	pair    summed.Allowed // of a summed query
 	// allowance is the processor time of each device's SQL.
 	allowance time.Duration
 }
@@ -87,7 +89,7 @@ func (c *Client) admit(entry queryset.Entry, epoch query.Epoch) (job, error) {
 			certificate.Expires.Format(time.DateOnly))
 	}
 	j.shares = manifest.Shares
-	if j.proxies, err = j.kind.proxies(j.policy, manifest, certificate.Cell); err != nil {
+	if err := j.kind.address(c, &j, manifest); err != nil {
 		return j, err
 	}
 	if err := pauses.permit(start.Add(-j.query.Lookback.Std()), j.query.End(epoch)); err != nil {
@@ -138,14 +140,14 @@ func (c *Client) answer(ctx context.Context, alarm roles.Alarm, j job, report *E
 	for ctx.Err() == nil && c.env.Clock.Running() < cutoff {
 		_ = alarm.Wait(ctx, c.env.Clock.Now().Add(cutoff-c.env.Clock.Running()))
 	}
-	j.kind.encode(e, devices, truths, random)
-	if void {
+	err = j.kind.encode(j, e, devices, truths, random)
+	if err == nil && void {
 		j.kind.void(e)
 	}
 	j.kind.route(e, c.connected(e), random)
 
 	// A shutdown cuts the SQL short; the next start may still answer properly.
-	if err = cmp.Or(ctx.Err(), c.unpausedSince(j.pauses)); err == nil {
+	if err = cmp.Or(err, ctx.Err(), c.unpausedSince(j.pauses)); err == nil {
 		err = c.state.Record(j.query, paid.Charge, e)
 	}
 	if err != nil {

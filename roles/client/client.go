@@ -68,13 +68,16 @@ type Client struct {
 	group       *link.Group
 	queries     *queryset.Set
 	follower    *link.Follower
+	offers      offers
 	senders     senders
 	reporter    reporter
 
 	// started has each query's last epoch for which a job began. Only the
 	// scheduler uses it; the ledger is what keeps an epoch from being repeated.
 	started map[query.ID]query.Epoch
-	closing sync.Once
+	// announced is whether the owner allowed summing when the scheduler last looked.
+	announced bool
+	closing   sync.Once
 }
 
 // Init prepares a new client's state folder.
@@ -148,11 +151,13 @@ func (c *Client) start() error {
 		return err
 	}
 	instance := rand.Text()
+	c.announced = c.sums()
 	c.follower = link.NewFollower(c.group, c.env, c.queries, link.FollowOptions{
 		Members: c.proxiesInUse,
 		Prepare: func(request *wire.CatchUp) {
 			request.Certificate = c.certificate.get().signed
 			request.Instance = instance
+			request.Sums = c.sums()
 		},
 		Receive:      c.receive,
 		LongestRetry: 30 * time.Second,
@@ -172,6 +177,7 @@ func (c *Client) start() error {
 
 // receive takes from a proxy's reply what concerns this client alone.
 func (c *Client) receive(proxy peer.ID, reply *wire.CatchUpReply) {
+	c.offers.note(proxy, reply.Sums)
 	if reply.Twin {
 		c.reporter.sawTwin(c.env.Log, c.env.Clock.Now())
 	}

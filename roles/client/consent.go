@@ -15,8 +15,8 @@ import (
 // SummingProxy is a proxy that a device's owner trusts with a half of the true
 // bin. The owner trusts that no two operators on the list put their halves together.
 type SummingProxy struct {
-	// ID is a peer ID.
-	ID       string `toml:"id" json:"id"`
+	// ID is a peer ID. As shorthand it lets a bare "*" be refused with the reason.
+	ID       string `toml:"id,shorthand" json:"id"`
 	Operator string `toml:"operator" json:"operator"`
 }
 
@@ -55,7 +55,7 @@ func checkSummingProxies(file *tomlfile.File, proxies []SummingProxy) error {
 		case err != nil:
 			return file.Errorf(key, "%q in summing_proxies is not a peer ID; ask the proxy's operator for it", proxy.ID)
 		case operatorKey(proxy.Operator) == "":
-			return file.Errorf(key, `proxy %s in summing_proxies has no operator; add operator = "NAME"`, id)
+			return file.Errorf(key, `proxy %s in summing_proxies has no operator; write { id = "%[1]s", operator = "NAME" }`, id)
 		case slices.ContainsFunc(proxies[:i], func(other SummingProxy) bool { return other.ID == id.String() }):
 			return file.Errorf(key, "proxy %s is in summing_proxies twice; keep one", id)
 		}

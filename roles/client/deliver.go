@@ -92,7 +92,10 @@ func (d *delivery) waitUntil(ctx context.Context, alarm roles.Alarm, t time.Time
 // which proxies a failover may turn to.
 func (d *delivery) round(ctx context.Context) (working []bool) {
 	e := d.entry
-	permitted := d.permitted(e)
+	permitted, withheld := d.permitted()
+	if withheld != nil {
+		d.problem = withheld
+	}
 	acked := make([][]int, len(e.Proxies))
 	failures := make([]error, len(e.Proxies))
 	var sending sync.WaitGroup
@@ -143,15 +146,18 @@ func (d *delivery) send(ctx context.Context, proxy int, owed []int) (acked []int
 }
 
 // permitted says which of an entry's proxies may be sent anything now. A
-// revocation and an edit of the policy act at once.
-func (c *Client) permitted(e *outbox.Entry) []bool {
-	history := c.env.Directory.History()
-	policy, err := ReadPolicy(c.env.Dir)
-	permitted := make([]bool, len(e.Proxies))
-	for i, proxy := range e.Proxies {
+// revocation and an edit of the policy act at once. An error says why none may.
+func (d *delivery) permitted() ([]bool, error) {
+	history := d.env.Directory.History()
+	policy, err := ReadPolicy(d.env.Dir)
+	if err == nil {
+		err = d.transport.withholds(policy, history, d.entry)
+	}
+	permitted := make([]bool, len(d.entry.Proxies))
+	for i, proxy := range d.entry.Proxies {
 		permitted[i] = err == nil && !history.Revoked(proxy.ID) && allows(policy.Proxies, proxy.ID.String())
 	}
-	return permitted
+	return permitted, err
 }
 
 // connected says which of an entry's proxies were up when last heard from.

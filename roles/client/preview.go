@@ -262,10 +262,9 @@ func (p *Preview) draw(q *query.Query, k kind, truth mechanism.Truth) {
 	for _, bucket := range truth.Buckets() {
 		p.Truth = append(p.Truth, labels[bucket])
 	}
-	random := mechanism.NewRandom()
-	for range previewAnswers {
+	for _, bins := range k.draws(truth) {
 		reported := []string{}
-		for _, bin := range k.draw(truth, random) {
+		for _, bin := range bins {
 			reported = append(reported, labels[bin])
 		}
 		p.Answers = append(p.Answers, reported)

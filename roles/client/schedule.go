@@ -17,6 +17,7 @@ import (
 func (c *Client) startDueJobs(context.Context) time.Time {
 	now := c.env.Clock.Now()
 	next := now.Add(time.Hour)
+	c.announceConsent()
 	started := make(map[query.ID]query.Epoch)
 	for _, entry := range c.queries.Entries() {
 		q := entry.Query
@@ -49,7 +50,7 @@ func (c *Client) runJob(ctx context.Context, alarm roles.Alarm, entry queryset.E
 	j, err := c.admit(entry, epoch)
 	// A client that has just started hears of a query from one proxy before the others.
 	lastStart := j.at(j.plan.Deadlines.SendUntil.Std()).Add(-j.gap())
-	for errors.Is(err, errUnconfirmed) && c.env.Clock.Now().Before(lastStart) &&
+	for (errors.Is(err, errUnconfirmed) || errors.Is(err, errNoPair)) && c.env.Clock.Now().Before(lastStart) &&
 		alarm.Wait(ctx, c.env.Clock.Now().Add(j.gap()/32)) == nil {
 		j, err = c.admit(entry, epoch)
 	}

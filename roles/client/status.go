@@ -84,9 +84,10 @@ func (c *Client) Status() Status {
 		latest := entry.Latest()
 		// SQLite writes each page twice: to its log, and then to the file.
 		needs[q.ID] = 2 * status.Devices * int64(shares*share.RecordSize(entry.ShareSize()))
+		cost := latest.Scheme.Cost()
 		line := QueryStatus{
 			ID: q.ID, Name: q.Name, Analyst: q.Analyst, SQL: q.SQL,
-			Revision: latest.Revision, Epsilon: latest.Scheme.Cost().Amount,
+			Revision: latest.Revision, Epsilon: cost.Unit.Epsilon(cost.Amount),
 		}
 		if _, err := c.admit(entry, q.EpochAt(c.env.Clock.Now())+1); err != nil && !temporary(err) {
 			line.Refused = err.Error()
@@ -118,5 +119,5 @@ func stillLacksRoom(dir string, last EpochReport, bytes int64) bool {
 
 // temporary reports whether a reason not to answer ends without a change to the query or the policy.
 func temporary(err error) bool {
-	return slices.Contains([]error{errBeforeJoining, errUnconfirmed, errPaused, errPausedRows}, err)
+	return slices.Contains([]error{errBeforeJoining, errUnconfirmed, errNoPair, errPaused, errPausedRows}, err)
 }

@@ -6,6 +6,8 @@
 package outbox
 
 import (
+	"bytes"
+	"crypto/sha256"
 	"slices"
 	"time"
 
@@ -32,8 +34,22 @@ type Entry struct {
 	acked []uint16
 }
 
+// Kind says how an entry's shares were made, and so how they must be sent.
+type Kind string
+
+// A new kind needs a new version of the database, since a build that reads a
+// label without knowing the key would send its shares as local ones.
+const (
+	Local Kind = ""
+	// Summed has a pair of proxies, each with the share of its place in the pair.
+	Summed Kind = "summed"
+)
+
 // Label is the part of an entry that is common to its answers.
 type Label struct {
+	Kind Kind `json:"kind,omitempty"`
+	// Plan is the digest of a summed entry's signed plan.
+	Plan      []byte       `json:"plan,omitempty"`
 	Header    share.Header `json:"header"`
 	Shares    int          `json:"shares"`
 	ShareSize int          `json:"share_size"`
@@ -53,7 +69,10 @@ func (e *Entry) routes(answer int) []byte { return e.Routes[answer*len(e.Proxies
 
 // Whole reports whether the parts of an entry read from disk fit each other.
 func (e *Entry) Whole() bool {
-	return e.Shares >= 2 && e.Shares <= fleet.MaxShares && e.ShareSize > 0 && e.FirstExtra >= 0 &&
+	paired := e.Kind == Summed && len(e.Plan) == sha256.Size && e.Shares == 2 && len(e.Proxies) == 2 &&
+		bytes.Equal(e.Routes, inOrder(len(e.Slots)))
+	return (e.Kind == Local || paired) &&
+		e.Shares >= 2 && e.Shares <= fleet.MaxShares && e.ShareSize > 0 && e.FirstExtra >= 0 &&
 		len(e.Answers) == len(e.Slots)*e.AnswerSize() && len(e.Routes) == len(e.Slots)*len(e.Proxies) &&
 		!slices.ContainsFunc(e.Routes, func(route byte) bool { return int(route) > e.Shares })
 }
@@ -90,8 +109,13 @@ func (e *Entry) Route(usable []bool, random *mechanism.Random) {
 	}
 }
 
+// RouteInOrder gives a pair's first proxy every first share, and the other every second.
+func (e *Entry) RouteInOrder() { e.Routes = inOrder(len(e.Slots)) }
+
+func inOrder(answers int) []byte { return bytes.Repeat([]byte{1, 2}, answers) }
+
 // assign routes a share to a proxy, unless the proxy has a route already or
-// its operator is bound to another share. It is the only writer of Routes.
+// its operator is bound to another share. Only it writes a local entry's Routes.
 func (e *Entry) assign(routes []byte, proxy int, piece byte) bool {
 	for other, bound := range routes {
 		if bound != 0 && (other == proxy || (bound != piece && e.Proxies[other].Operator == e.Proxies[proxy].Operator)) {

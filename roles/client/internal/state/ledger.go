@@ -3,6 +3,7 @@ package state
 import (
 	"database/sql"
 	"maps"
+	"math"
 	"slices"
 	"time"
 
@@ -83,7 +84,7 @@ func (s *State) Reserve(slots []uint32, unit scheme.Unit, amount int64, caps Cap
 	r := Reservation{Charge: charge, Slots: make([]uint32, 0, len(slots))}
 	for _, slot := range slots {
 		switch {
-		case l.total.of(slot)+amount > caps.Total:
+		case plus(l.total.of(slot), amount) > caps.Total:
 			r.OverTotal++
 		case l.spent.of(slot)-freed.of(slot)+amount > caps.Day:
 			r.OverDay++
@@ -139,8 +140,17 @@ func (a *amounts) set(slot uint32, amount int64) {
 
 func (a *amounts) add(charge *Charge, sign int64) {
 	for _, slot := range unpackSlots(charge.slots) {
-		a.set(slot, a.of(slot)+sign*charge.amount)
+		a.set(slot, plus(a.of(slot), sign*charge.amount))
 	}
+}
+
+// plus stops at the largest amount, which a total without a cap can reach. In ρ
+// that is an ε of nine million.
+func plus(amount, more int64) int64 {
+	if more > 0 && amount > math.MaxInt64-more {
+		return math.MaxInt64
+	}
+	return amount + more
 }
 
 // count puts a charge among those of the last day, in order of age.

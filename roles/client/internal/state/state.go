@@ -44,6 +44,8 @@ var format = sqlitefile.Format{
 			PRIMARY KEY (query, epoch)
 		) STRICT;`,
 		addTotals,
+		// Version 3 changes no table. An outbox label can name a kind, which an older build must not send.
+		`SELECT 1`,
 	},
 }
 

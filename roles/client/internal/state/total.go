@@ -17,7 +17,7 @@ import (
 
 // addTotals is format version 2.
 var addTotals = `
-	-- unit names what an amount is in millionths of. Each unit is a ledger of its own.
+	-- unit names what an amount counts: millionths of ε, or 10⁻¹² of ρ. Each is a ledger of its own.
 	ALTER TABLE charges ADD COLUMN unit TEXT NOT NULL DEFAULT 'epsilon';
 	CREATE INDEX unfolded_charges ON charges (running) WHERE slots != x'';
 
@@ -59,7 +59,7 @@ func fold(tx *sql.Tx, unit scheme.Unit, now time.Duration) error {
 	_, err = tx.Exec(`
 		INSERT INTO totals
 		SELECT ?, coalesce(device, ''), value, 0 FROM json_each(?) LEFT JOIN roster ON slot = key WHERE value > 0
-		ON CONFLICT DO UPDATE SET micro = micro + excluded.micro;
+		ON CONFLICT DO UPDATE SET micro = min(micro, 0x7fffffffffffffff - excluded.micro) + excluded.micro;
 		UPDATE charges SET slots = x'' WHERE `+aged, unit, string(list), unit, now-Day)
 	return err
 }
@@ -110,7 +110,7 @@ func readTotals(db *sql.DB, unit scheme.Unit, roster []Device) (map[string]Total
 	unfolded, err := sumCharges(db, `unit = ? AND slots != x''`, unit)
 	for _, device := range slotted(roster) {
 		total := totals[device.ID]
-		total.Micro += unfolded.of(uint32(device.Slot))
+		total.Micro = plus(total.Micro, unfolded.of(uint32(device.Slot)))
 		totals[device.ID] = total
 	}
 	return totals, err
