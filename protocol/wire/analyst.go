@@ -9,6 +9,7 @@ import (
 	"privapprox/protocol/estimate"
 	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
+	"privapprox/protocol/scheme"
 )
 
 // Op names what an analyst asks of an aggregator.
@@ -40,6 +41,8 @@ type Request struct {
 	// History is the range to read.
 	History *History `json:"history,omitempty"`
 	Sync    *Sync    `json:"sync,omitempty"`
+	// Extended says that the analyst can read queries of an extended kind. It is shown none otherwise.
+	Extended bool `json:"extended,omitempty"`
 }
 
 // Sync is one side's part in an exchange of what the fleet key has signed.
@@ -82,6 +85,8 @@ type Reply struct {
 	Error string `json:"error,omitempty"`
 	// Invalid marks an Error that the request caused.
 	Invalid bool `json:"invalid,omitempty"`
+	// Extended comes with Done from an aggregator that can run queries of an extended kind.
+	Extended bool `json:"extended,omitempty"`
 }
 
 // QueryState is where a query is in its life.
@@ -114,8 +119,9 @@ type QueryStatus struct {
 	Query     *query.Query `json:"definition"`
 	// Plan is the newest revision.
 	Plan *plan.Plan `json:"plan"`
-	// Epsilon is that plan's local ε per answer.
-	Epsilon float64 `json:"epsilon"`
+	// Epsilon is that plan's local ε per answer. A summed query has none, and has Summed instead.
+	Epsilon float64               `json:"epsilon,omitzero"`
+	Summed  *scheme.SummedPrivacy `json:"summed,omitempty"`
 	// NextEpoch is the oldest epoch that is not closed.
 	NextEpoch query.Epoch `json:"next_epoch"`
 	// LastAnswers counts the valid answers of the epoch before it.
@@ -139,7 +145,8 @@ type ProxyStatus struct {
 	Runs   int64 `json:"runs"`
 	Missed int64 `json:"missed"`
 	// Shares counts those in its runs. Rejected and Incomplete are the ones
-	// whose answers did not count, and Mismatched those that failed a hash.
+	// whose answers did not count, and Mismatched those that failed a hash. A summed
+	// report counts as a share, and as mismatched if its batch's two sums were refused.
 	Shares     int64 `json:"shares"`
 	Rejected   int64 `json:"rejected"`
 	Mismatched int64 `json:"mismatched"`
@@ -149,4 +156,6 @@ type ProxyStatus struct {
 	// Suspect is set if its mismatches stand out from those of every other proxy
 	// of its cell. That is evidence, not proof: devices can send bad hashes too.
 	Suspect bool `json:"suspect"`
+	// DeclinesSummed is set if it takes no summed work, by choice or because its release has none.
+	DeclinesSummed bool `json:"declines_summed,omitempty"`
 }

@@ -26,7 +26,7 @@ func (pl *planner) fleetFor(q *query.Query) (plan.Fleet, error) {
 	if err != nil {
 		return plan.Fleet{}, err
 	}
-	f := plan.Fleet{Clients: float64(clients), Shares: manifest.Shares, MinBatch: manifest.MinBatch}
+	f := plan.Fleet{Clients: float64(clients), Shares: manifest.Shares, MinBatch: manifest.MinBatch, Cells: len(manifest.Cells())}
 	for _, cell := range manifest.Cells() {
 		f.Proxies = max(f.Proxies, len(manifest.Cell(cell)))
 	}
@@ -47,16 +47,16 @@ func (pl *planner) fleetFor(q *query.Query) (plan.Fleet, error) {
 	return f, nil
 }
 
-func dailyEpsilonOf(q *query.Query, p *plan.Signed) float64 {
-	return plan.DailyEpsilon(q, epsilonOf(p), slices.Max(p.S).Float())
+func dailyCostOf(q *query.Query, p *plan.Signed) float64 {
+	return plan.DailyEpsilon(q, p.Scheme.Cost().Amount, chargedRate(p))
 }
 
-// dailyEpsilon returns how much of a device's daily cap the running queries
+// used returns how much of a device's daily cap the running queries
 // need, apart from one if it is not nil.
-func (d dailyCap) dailyEpsilon(apart *liveQuery) (total float64) {
+func (d dailyCap) used(apart *liveQuery) (total float64) {
 	for _, entry := range d.queries.live() {
-		if apart == nil || entry.Query.ID != apart.id {
-			total += dailyEpsilonOf(entry.Query.Query, entry.Latest())
+		if d.covers(entry.Latest()) && (apart == nil || entry.Query.ID != apart.id) {
+			total += dailyCostOf(entry.Query.Query, entry.Latest())
 		}
 	}
 	return total
@@ -72,48 +72,52 @@ func (pl *planner) checkRoom(name string) error {
 	return nil
 }
 
-// checkDailyEpsilon refuses a query that would run devices into the fleet's
-// suggested daily cap. They would fall silent, for the other queries too.
+// checkDailyEpsilon refuses a query that would run devices into their
+// daily cap. They would fall silent, for the other queries too.
 func (d dailyCap) checkDailyEpsilon(q *query.Query, p *plan.Signed) error {
-	if unit := p.Scheme.Cost().Unit; unit != scheme.LocalEpsilon {
-		return protocol.Invalidf("the aggregator has no daily cap for a cost in %s; upgrade it", unit)
-	}
 	limit := d.limit()
-	used := d.dailyEpsilon(nil)
-	wanted := dailyEpsilonOf(q, p)
+	used := d.used(nil)
+	wanted := dailyCostOf(q, p)
 	if used+wanted <= limit {
 		return d.checkRecentSpending(q, p, limit)
 	}
 	fits := cheaper(q, p, limit-used)
 	var others []string
 	for _, entry := range d.queries.live() {
-		if daily := dailyEpsilonOf(entry.Query.Query, entry.Latest()); daily > 0 {
+		if d.covers(entry.Latest()) {
+			daily := d.unit.Epsilon(dailyCostOf(entry.Query.Query, entry.Latest()))
 			others = append(others, fmt.Sprintf("%s (%.3g)", entry.Query.Name, daily))
 		}
 	}
 	if len(others) > 0 {
 		fits = append(fits, "stopping some of "+strings.Join(others, ", "))
 	}
-	fits = append(fits, `a higher limit, by "privapprox fleet set --max-epsilon-per-day" and in the devices' own policies`)
-	return protocol.Invalidf("query %q needs ε = %.1f of a device's day, and the running queries need %.1f, "+
-		"but the fleet's suggested policy allows %g. What would fit: %s",
-		q.Name, wanted, used, limit, strings.Join(fits, "; "))
+	terms := d.terms()
+	fits = append(fits, "a higher limit, "+terms.raise+" and in the devices' own policies")
+	return protocol.Invalidf("query %q needs ε = %.1f of a device's day, and the running %s need %.1f, "+
+		"but %s allows %g. What would fit: %s",
+		q.Name, d.unit.Epsilon(wanted), terms.queries, d.unit.Epsilon(used), terms.source, terms.epsilon, strings.Join(fits, "; "))
 }
 
 // overCapWarning says if the running queries need more than the fleet suggests,
 // as when its owner has lowered the cap or an earlier release admitted them.
 func (d dailyCap) overCapWarning() string {
 	limit := d.limit()
-	used := d.dailyEpsilon(nil)
+	used := d.used(nil)
 	if used <= limit {
 		return ""
 	}
-	return fmt.Sprintf("the running queries need ε = %.5g of a device's day, but the fleet's suggested policy allows %g, "+
-		"so devices can fall silent and counts be too low; stop one, and submit it with a lower epsilon", used, limit)
+	terms := d.terms()
+	return fmt.Sprintf("the running %s need ε = %.5g of a device's day, but %s allows %g, "+
+		"so devices can fall silent and counts be too low; stop one, and submit it with a lower epsilon",
+		terms.queries, d.unit.Epsilon(used), terms.source, terms.epsilon)
 }
 
 // cheaper lists single changes, each of which brings a query's day within room.
 func cheaper(q *query.Query, p *plan.Signed, room float64) (changes []string) {
+	if p.Scheme.Cost().Unit == scheme.Rho {
+		return cheaperSummed(room)
+	}
 	epsilon := epsilonOf(p)
 	s := slices.Max(p.S).Float()
 	fits := func(every, duration protocol.Duration, s float64) bool {
@@ -166,7 +170,7 @@ func (d dailyCap) checkRecentSpending(q *query.Query, p *plan.Signed, limit floa
 	}
 	// A day later every charge made so far has aged out, however short this query is.
 	delay := 1 + sort.Search(int((&query.Query{Every: q.Every}).DailyEpochs()), func(i int) bool { return fitsAfter(i + 1) })
-	soFar := func(b demand) float64 { return b.between(now.Add(-day), now).epsilon() }
+	soFar := func(b demand) float64 { return d.unit.Epsilon(b.between(now.Add(-day), now).room()) }
 	slices.SortStableFunc(demands, func(b, c demand) int { return cmp.Compare(soFar(c), soFar(b)) })
 	var spent []string
 	for _, b := range demands {
@@ -177,9 +181,10 @@ func (d dailyCap) checkRecentSpending(q *query.Query, p *plan.Signed, limit floa
 	if len(spent) > 3 {
 		spent = append(spent[:3], fmt.Sprintf("%d more", len(spent)-3))
 	}
-	return protocol.Invalidf("query %q would take devices over the ε = %g a day that the fleet's suggested policy allows, "+
+	terms := d.terms()
+	return protocol.Invalidf("query %q would take devices over the ε = %g a day that %s allows, "+
 		"because an answer counts for 24 hours, even if its query has ended: %s. "+
-		"There will be room from %s; submit it then, or use a longer every or a lower epsilon",
-		q.Name, limit, cmp.Or(strings.Join(spent, ", "), "some are about to be given"),
-		q.Start(p.First+query.Epoch(delay)-1).Format(time.RFC3339Nano))
+		"There will be room from %s; submit it then, or use %s",
+		q.Name, terms.epsilon, terms.source, cmp.Or(strings.Join(spent, ", "), "some are about to be given"),
+		q.Start(p.First+query.Epoch(delay)-1).Format(time.RFC3339Nano), terms.lower)
 }

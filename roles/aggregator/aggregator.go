@@ -61,6 +61,7 @@ type common struct {
 	group    *link.Group
 	store    backend
 	queries  *catalog
+	summers  *summers
 	// closeAlarm wakes the closer.
 	closeAlarm roles.Alarm
 }
@@ -95,7 +96,8 @@ func open(env roles.Env, config Config) (a *Aggregator, restored bool, err error
 	c := &common{env: env, config: config, opened: env.Clock.Now(), group: link.NewGroup(env)}
 	c.queries = &catalog{common: c, announced: queryset.New(env.Directory)}
 	a = &Aggregator{common: c, members: &membership{common: c}, reader: &reader{c}}
-	a.planner = &planner{common: c, members: a.members, daily: dailyCap{c}, outlooks: make(map[query.ID]outlook)}
+	c.summers = openSummers(c)
+	a.planner = &planner{common: c, members: a.members, outlooks: make(map[query.ID]outlook)}
 	a.closer = &closer{
 		common: c, planner: a.planner, started: env.Clock.Running(),
 		states: make(map[query.ID]*closingState), unstored: make(map[peer.ID]error),

@@ -43,7 +43,7 @@ func (s *analystService) serveAnalyst(ctx context.Context, stream network.Stream
 	defer stream.CloseRead() //nolint:errcheck // it only ends the goroutine above
 
 	send := func(reply *wire.Reply) error { return wire.Write(paced, reply) }
-	last := &wire.Reply{Done: true}
+	last := &wire.Reply{Done: true, Extended: true}
 	err = s.answer(wanted, analyst, request, send)
 	switch {
 	case wanted.Err() != nil:
@@ -55,6 +55,21 @@ func (s *analystService) serveAnalyst(ctx context.Context, stream network.Stream
 		last.Invalid = errors.Is(err, protocol.ErrInvalid)
 	}
 	return send(last)
+}
+
+// understands reports whether the analyst would read a query's figures rightly.
+func understands(request *wire.Request, l *liveQuery) bool {
+	return request.Extended || !l.snapshot().entry.Query.Extended()
+}
+
+// withNotes tells, with each window, of the devices that cannot answer.
+func (s *analystService) withNotes(l *liveQuery, send func(*wire.Reply) error) func(*wire.Reply) error {
+	return func(reply *wire.Reply) error {
+		if w := reply.Window; w != nil {
+			w.Note = joinNotes(w.Note, s.summers.note(l.snapshot().entry.Query.Query))
+		}
+		return send(reply)
+	}
 }
 
 func (s *analystService) answer(ctx context.Context, analyst peer.ID, request *wire.Request, send func(*wire.Reply) error) error {
@@ -73,11 +88,18 @@ func (s *analystService) answer(ctx context.Context, analyst peer.ID, request *w
 	if err != nil {
 		return err
 	}
+	if l != nil && !understands(request, l) {
+		return protocol.Invalidf("query %q is of a kind that this privapprox cannot show correctly; upgrade privapprox",
+			l.snapshot().entry.Query.Name)
+	}
 	switch request.Op {
 	case wire.OpSubmit:
 		return describe(l)
 	case wire.OpList:
 		for _, l := range s.queries.all() {
+			if !understands(request, l) {
+				continue
+			}
 			if err := describe(l); err != nil {
 				return err
 			}
@@ -92,7 +114,7 @@ func (s *analystService) answer(ctx context.Context, analyst peer.ID, request *w
 		}
 		return describe(l)
 	case wire.OpWatch:
-		return s.reader.watch(ctx, l, request, s.queryStatus, send)
+		return s.reader.watch(ctx, l, request, s.queryStatus, s.withNotes(l, send))
 	case wire.OpFleet:
 		status, err := s.fleetStatus()
 		if err != nil {
@@ -108,7 +130,7 @@ func (s *analystService) answer(ctx context.Context, analyst peer.ID, request *w
 		}
 		return send(&wire.Reply{Sync: ours})
 	case wire.OpHistory:
-		return s.reader.history(l, cmp.Or(request.History, new(wire.History)), send)
+		return s.reader.history(l, cmp.Or(request.History, new(wire.History)), s.withNotes(l, send))
 	}
 	return protocol.Invalidf("the aggregator does not know the operation %q; upgrade it", request.Op)
 }

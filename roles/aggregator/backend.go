@@ -37,6 +37,8 @@ type backend interface {
 
 	// takesRuns fails if the fleet can have queries that this store never learns of.
 	takesRuns() error
+	// takesExtended fails unless every aggregator can read a query of an extended kind.
+	takesExtended() error
 	// Check fails if the store's part of the state folder cannot be written to.
 	Check() error
 	// outage reports whether a failure is one that time-outs must wait out.

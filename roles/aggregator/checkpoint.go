@@ -186,7 +186,7 @@ func (s *single) skipsLostEpoch(state queryState, run store.Run) bool {
 		return false
 	}
 	before := run.Epoch - 1
-	if sealed := state.entry.SealAt(before); sealed.After(s.opened) || sealed.UnixMilli() <= s.recovered {
+	if sealed := state.entry.DueAt(before); sealed.After(s.opened) || sealed.UnixMilli() <= s.recovered {
 		return false
 	}
 	stored, err := s.Seals(run.Query, before, []peer.ID{run.Proxy})

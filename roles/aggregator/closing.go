@@ -14,6 +14,7 @@ import (
 
 	"privapprox/protocol/fleet"
 	"privapprox/protocol/query"
+	"privapprox/roles/aggregator/internal/join"
 	"privapprox/roles/aggregator/internal/store"
 	"privapprox/roles/internal/link"
 )
@@ -164,7 +165,7 @@ func (c *closer) readSeals(l *liveQuery) error {
 	// Asked in the other order, a proxy could deliver this epoch and the next in
 	// between, and seem to have skipped one.
 	var passed []peer.ID
-	if !c.env.Clock.Now().Before(epoch.entry.SealAt(epoch.epoch)) {
+	if !c.env.Clock.Now().Before(epoch.entry.DueAt(epoch.epoch)) {
 		var err error
 		if passed, err = c.store.Passed(l.id, epoch.epoch, missing); err != nil {
 			return err
@@ -200,12 +201,12 @@ func (c *closer) beginClosing(live *liveQuery, now moment) (*openEpoch, time.Dur
 		c.started = now.running
 	}
 	epoch := c.nextEpoch(l)
-	untilSeal := l.entry.SealAt(l.next).Sub(now.wall)
+	untilDue := l.entry.DueAt(l.next).Sub(now.wall)
 	var wait time.Duration
 	switch quorumAt, quorum := epoch.quorum(); {
-	case epoch.missing() == 0 && len(epoch.manifest.Proxies) > 0:
-	case untilSeal > 0:
-		wait = untilSeal
+	case epoch.missing() == 0 && len(epoch.seals) > 0:
+	case untilDue > 0:
+		wait = untilDue
 	case epoch.missing() == 0:
 	case quorum:
 		wait = max(quorumAt, c.sealedAt(l, now)) + c.closeTimeout(epoch) - now.running
@@ -229,13 +230,20 @@ func (c *closer) nextEpoch(l *closingState) *openEpoch {
 	}
 	epoch := &openEpoch{entry: l.entry, epoch: l.next, manifest: manifest, seals: make(map[peer.ID]moment), passed: l.passed}
 	maps.Copy(epoch.seals, l.seals)
+	if join.KindOf(l.entry.Latest().Scheme).Optional() {
+		for _, proxy := range manifest.Proxies {
+			if c.summers.declines(proxy) {
+				epoch.excused = append(epoch.excused, proxy.ID)
+			}
+		}
+	}
 	return epoch
 }
 
 // sealedAt returns the running time at which the query's next epoch was due to
 // be sealed, or the aggregator started if that is later.
 func (c *closer) sealedAt(l *closingState, now moment) time.Duration {
-	return max(c.started, now.running-now.wall.Sub(l.entry.SealAt(l.next)))
+	return max(c.started, now.running-now.wall.Sub(l.entry.DueAt(l.next)))
 }
 
 func (c *closer) closeTimeout(epoch *openEpoch) time.Duration {
@@ -292,7 +300,7 @@ func (c *closer) storePanes(ctx context.Context, l *liveQuery, epoch *openEpoch)
 		return err
 	}
 	capLost(closed, c.register)
-	closed.Degraded = closed.Degraded || c.planner.daily.shortOverCap(l, closed)
+	closed.Degraded = closed.Degraded || c.capOf(epoch.entry.Latest()).shortOverCap(l, closed)
 	if err = c.store.CloseEpoch(l.id, closed, proxies); err == nil {
 		c.planner.measure(closed.Answers, time.Since(began))
 	}

@@ -23,6 +23,8 @@ type clustered struct {
 	*cluster.Cluster
 	// exchanging lets one goroutine at a time exchange manifests and certificates.
 	exchanging sync.Mutex
+	// declared is set, under that lock, once the others can see what this release reads.
+	declared bool
 
 	mu       sync.Mutex
 	bookmark bookmark
@@ -32,6 +34,22 @@ type clustered struct {
 
 // begin lets a new member know the fleet before it is called.
 func (c *clustered) begin(int64) { c.passOn() }
+
+// takesExtended keeps from the log what would halt a member of the first release, for every query.
+func (c *clustered) takesExtended() error {
+	for _, member := range c.env.Directory.History().Latest().Aggregators {
+		if member.ID == c.env.Host.ID() {
+			continue
+		}
+		if upgraded, err := c.ReadsExtended(member.ID); err != nil {
+			return err
+		} else if !upgraded {
+			return protocol.Invalidf("aggregator %s has not run a privapprox that can read this kind of query; "+
+				`upgrade and start it, or remove it with "privapprox fleet revoke"`, member.ID)
+		}
+	}
+	return nil
+}
 
 func (c *clustered) passOn()                 { _ = c.exchangeSigned() } // startWork tries again, and logs a failure
 func (*clustered) outage(failure error) bool { return storeAway(failure) }
@@ -101,6 +119,12 @@ func (c *clustered) exchangeSigned() error {
 	defer c.exchanging.Unlock()
 	if err := c.checkContinuity(); err != nil {
 		return err
+	}
+	if !c.declared {
+		if err := c.DeclareExtended(c.env.Host.ID()); err != nil {
+			return err
+		}
+		c.declared = true
 	}
 	read, _, badRead := c.register.Cursor(readCursor)
 	version, _, badVersion := c.register.Cursor(manifestCursor)

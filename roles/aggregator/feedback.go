@@ -12,6 +12,7 @@ import (
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
+	"privapprox/protocol/scheme"
 	"privapprox/roles/internal/queryset"
 )
 
@@ -69,7 +70,7 @@ func (pl *planner) review(ctx context.Context, l *liveQuery) error {
 		o.warning = "sampled epochs are falling under the minimum batch, so the counts of the others can be too high; " +
 			"sample more devices, or state the population"
 	}
-	if warning := pl.daily.overCapWarning(); warning != "" {
+	if warning := pl.capOf(state.entry.Latest()).overCapWarning(); warning != "" {
 		event = "the running queries need more than the daily cap"
 		o.warning = warning
 	}
@@ -100,7 +101,7 @@ func (pl *planner) steer(ctx context.Context, l *liveQuery, recent []*estimate.E
 		if f, err = pl.fleetFor(q); err != nil {
 			return false
 		}
-		f.MaxRate = pl.daily.highestRate(l, next)
+		f.MaxRate = pl.capOf(entry.Latest()).highestRate(l, next)
 
 		proposal, differs := plan.Revise(q, next, f, recent, window)
 		if proposal != nil && q.Budget.Error != 0 && proposal.FractionError > q.Budget.Error {
@@ -123,12 +124,15 @@ func (pl *planner) steer(ctx context.Context, l *liveQuery, recent []*estimate.E
 // highestRate returns how far a query's next revision may raise its sampling
 // before devices reach their daily cap, where they fall silent.
 func (d dailyCap) highestRate(l *liveQuery, next *plan.Plan) float64 {
+	if d.unit == scheme.Rho {
+		return 1 // admission has set aside room for every epoch
+	}
 	entry := l.snapshot().entry
 	q := entry.Query.Query
 	epsilon := epsilonOf(entry.Latest())
 	current := slices.Max(next.S).Float()
 	limit := d.limit()
-	used := d.dailyEpsilon(l)
+	used := d.used(l)
 	// Steps are of equal ratio, since a rate can be anywhere from a millionth to 1.
 	const steps = 1000
 	rate := func(step int) float64 { return math.Pow(current, 1-float64(step)/steps) }

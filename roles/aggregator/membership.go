@@ -83,6 +83,7 @@ func (m *membership) serveCatchUp(_ context.Context, stream network.Stream) erro
 			return err
 		}
 		if proxy, ok := fleet.Find(history.Latest().Proxies, id); ok {
+			m.summers.hear(id, request)
 			if reply.Checkpoint, err = m.store.hearProxy(id, request); err != nil {
 				return err
 			}

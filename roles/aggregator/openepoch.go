@@ -9,6 +9,7 @@ import (
 
 	"privapprox/protocol/estimate"
 	"privapprox/protocol/fleet"
+	"privapprox/protocol/mechanism"
 	"privapprox/protocol/query"
 	"privapprox/roles/aggregator/internal/join"
 	"privapprox/roles/internal/queryset"
@@ -24,11 +25,17 @@ type openEpoch struct {
 	// passed has proxies that delivered a later epoch. Runs come in order, so
 	// none will come from them. A proxy can say that of itself alone.
 	passed []peer.ID
+	// excused has proxies that do not take this kind of query.
+	excused []peer.ID
+}
+
+func (e *openEpoch) expected(proxies []fleet.Member) []fleet.Member {
+	return slices.DeleteFunc(slices.Clone(proxies), func(proxy fleet.Member) bool { return slices.Contains(e.excused, proxy.ID) })
 }
 
 // missing counts the proxies whose run may yet come.
 func (e *openEpoch) missing() (n int) {
-	for _, proxy := range e.manifest.Proxies {
+	for _, proxy := range e.expected(e.manifest.Proxies) {
 		if _, ok := e.seals[proxy.ID]; !ok && !slices.Contains(e.passed, proxy.ID) {
 			n++
 		}
@@ -41,7 +48,7 @@ func (e *openEpoch) missing() (n int) {
 // operators have gone past the epoch without a run.
 func (e *openEpoch) quorum() (at time.Duration, reached bool) {
 	for _, cell := range e.manifest.Cells() {
-		proxies := e.manifest.Cell(cell)
+		proxies := e.expected(e.manifest.Cell(cell))
 		if fleet.Operators(proxies) < e.manifest.Shares || fleet.Operators(e.skippers(proxies)) >= e.manifest.Shares {
 			continue
 		}
@@ -76,12 +83,14 @@ func (e *openEpoch) closing() *join.Closing {
 	}
 	c.LostRevision, c.BeforeRestore = e.entry.Unsure(e.epoch)
 	for _, p := range e.entry.Acceptable(e.epoch) {
-		c.Revisions = append(c.Revisions, join.Revision{Number: p.Revision, Mechanism: p.Mechanism, S: p.S})
+		c.Revisions = append(c.Revisions, join.Revision{Number: p.Revision, Mechanism: p.Mechanism, S: p.S, Plan: p.Raw.Digest()})
 	}
 	for _, cell := range e.manifest.Cells() {
 		var proxies []join.Sealer
 		for _, proxy := range e.manifest.Cell(cell) {
-			proxies = append(proxies, join.Sealer{ID: proxy.ID, Operator: proxy.Operator, Sealed: e.seals[proxy.ID].wall})
+			proxies = append(proxies, join.Sealer{
+				ID: proxy.ID, Operator: proxy.Operator, Sealed: e.seals[proxy.ID].wall, Excused: slices.Contains(e.excused, proxy.ID),
+			})
 		}
 		c.Cells = append(c.Cells, proxies)
 	}
@@ -98,5 +107,9 @@ func capLost(e *estimate.Epoch, certificates *register.Register) {
 	_, slots, err := certificates.Count(nil)
 	if err == nil && slots >= e.Answers {
 		e.Lost = min(e.Lost, slots)
+		if e.Mechanism.Kind == mechanism.Summed { // these are then a proxy's word, and not a count of its shares
+			e.Incomplete = min(e.Incomplete, slots)
+			e.Rejected = min(e.Rejected, slots)
+		}
 	}
 }

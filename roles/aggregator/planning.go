@@ -1,6 +1,7 @@
 package aggregator
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -20,7 +21,6 @@ import (
 type planner struct {
 	*common
 	members *membership
-	daily   dailyCap
 	// planning lets one goroutine at a time add a query or a revision.
 	planning sync.Mutex
 
@@ -52,8 +52,13 @@ func (pl *planner) firstPlan(q *query.Signed) (*store.Document, error) {
 	if pl.queries.byID(q.ID) != nil {
 		return nil, nil
 	}
-	if err := pl.checkRoom(q.Name); err != nil {
+	if err := cmp.Or(pl.checkRoom(q.Name), pl.summers.checkFleet(q.Query)); err != nil {
 		return nil, err
+	}
+	if q.Extended() {
+		if err := pl.store.takesExtended(); err != nil {
+			return nil, err
+		}
 	}
 	fleet, err := pl.fleetFor(q.Query)
 	if err != nil {
@@ -67,7 +72,7 @@ func (pl *planner) firstPlan(q *query.Signed) (*store.Document, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &store.Document{ID: q.ID, Query: q.Raw, Plan: p.Raw, First: p.First}, pl.daily.checkDailyEpsilon(q.Query, p)
+	return &store.Document{ID: q.ID, Query: q.Raw, Plan: p.Raw, First: p.First}, pl.capOf(p).checkDailyEpsilon(q.Query, p)
 }
 
 func (pl *planner) sign(entry queryset.Entry, p *plan.Plan) (*plan.Signed, error) {

@@ -90,7 +90,7 @@ func (c *closer) standing(l *liveQuery) (state queryState, problem, waiting stri
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	s := c.stateOf(l)
-	if _, quorum := c.nextEpoch(s).quorum(); !quorum && now.Sub(s.entry.SealAt(s.next)) > grace {
+	if _, quorum := c.nextEpoch(s).quorum(); !quorum && now.Sub(s.entry.DueAt(s.next)) > grace {
 		waiting = fmt.Sprintf("too few proxies (%d) have sealed the epoch that ended at %s; it waits up to %s for more",
 			len(s.seals), s.entry.Query.End(s.next).Format(time.RFC3339), c.config.WaitLimit)
 		if err := c.refusedRun(); err != nil {

@@ -43,7 +43,7 @@ func TestLossesAroundARestoreDegradeTheEpoch(t *testing.T) {
 		closing.Cells = [][]join.Sealer{{{Sealed: time.Unix(1, 0)}}}
 		c.tally.Runs = make([]share.RunTally, 1)
 		c.tally.Groups = []share.Group{{Revision: closing.Revisions[0].Number, Answers: 6}}
-		closed, _, err := closing.Result([]*share.Tally{&c.tally})
+		closed, _, err := closing.Result([]*join.Tally{{Tally: c.tally}})
 		check(t, err)
 		if closed.Degraded != c.degraded || closed.Lost != c.lost {
 			t.Errorf("%+v gave %+v", c, closed)

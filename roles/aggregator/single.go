@@ -30,6 +30,7 @@ func (*single) ownFault(failure error) error { return failure }
 
 // A single aggregator has no others to keep up with or wait for.
 func (*single) startWork()                     {}
+func (*single) takesExtended() error           { return nil }
 func (*single) passOn()                        {}
 func (*single) noteLog(int64, *store.Document) {}
 func (*single) outage(error) bool              { return false }

@@ -13,12 +13,46 @@ import (
 	"privapprox/protocol/scheme"
 )
 
-// dailyCap works out what the queries ask of a device's daily cap on local ε.
-// A cost in another unit counts against another cap, and is never added to this one.
-type dailyCap struct{ *common }
+// dailyCap works out what the queries ask of a device's daily cap in one unit.
+// Every amount here is in that unit, and a cost in another is never added to it.
+type dailyCap struct {
+	*common
+	unit scheme.Unit
+}
 
-func (d dailyCap) limit() float64 {
-	return d.env.Directory.History().Latest().Policy.MaxEpsilonPerDay
+// capOf returns the cap that a plan's answers count against.
+func (c *common) capOf(p *plan.Signed) dailyCap { return dailyCap{c, p.Scheme.Cost().Unit} }
+
+func (d dailyCap) covers(p *plan.Signed) bool { return p.Scheme.Cost().Unit == d.unit }
+
+// capTerms is a cap as people know it.
+type capTerms struct {
+	epsilon float64
+	// These are phrases: the queries that it covers, who sets it, how to raise it, and how to need less of it.
+	queries, source, raise, lower string
+}
+
+func (d dailyCap) terms() capTerms {
+	if d.unit == scheme.Rho {
+		return capTerms{
+			d.config.MaxSummedEpsilonPerDay, "summed queries", "max_summed_epsilon_per_day",
+			"in the aggregator's config.toml", "a lower epsilon_per_day",
+		}
+	}
+	return capTerms{
+		d.env.Directory.History().Latest().Policy.MaxEpsilonPerDay, "queries", "the fleet's suggested policy",
+		`by "privapprox fleet set --max-epsilon-per-day"`, "a longer every or a lower epsilon",
+	}
+}
+
+func (d dailyCap) limit() float64 { return d.unit.Amount(d.terms().epsilon) }
+
+// chargedRate is the part of the epochs for which a plan needs room. A budget in ρ is for all of them.
+func chargedRate(p *plan.Signed) float64 {
+	if p.Scheme.Cost().Unit == scheme.Rho {
+		return 1
+	}
+	return slices.Max(p.S).Float()
 }
 
 // epsilonOf returns the local ε of one answer, which is 0 if its cost is in another unit.
@@ -44,7 +78,7 @@ type demand struct {
 // stretch is the epochs of one revision.
 type stretch struct {
 	from, until query.Epoch
-	epsilon, s  float64
+	cost, s     float64
 }
 
 // endless is beyond any epoch, with room to add to it.
@@ -60,7 +94,7 @@ func demandOf(q *query.Query, plans []*plan.Signed, since query.Epoch) demand {
 			break
 		}
 		if from := max(p.From, since); from < until {
-			b.stretches = append(b.stretches, stretch{from, until, epsilonOf(p), slices.Max(p.S).Float()})
+			b.stretches = append(b.stretches, stretch{from, until, p.Scheme.Cost().Amount, chargedRate(p)})
 			until = from
 		}
 	}
@@ -72,7 +106,10 @@ func demandOf(q *query.Query, plans []*plan.Signed, since query.Epoch) demand {
 // aged out by a time, apart from one if it is not nil.
 func (d dailyCap) demands(apart *liveQuery, at time.Time) (demands []demand) {
 	for _, l := range d.queries.all() {
-		if b := d.recentDemand(l, at); l != apart && len(b.stretches) > 0 && b.stretches[0].epsilon > 0 {
+		if l == apart || !d.covers(l.snapshot().entry.Latest()) {
+			continue
+		}
+		if b := d.recentDemand(l, at); len(b.stretches) > 0 {
 			demands = append(demands, b)
 		}
 	}
@@ -123,7 +160,7 @@ func (b demand) revised(from query.Epoch, s float64) demand {
 	for i := range b.stretches {
 		b.stretches[i].until = min(b.stretches[i].until, from)
 	}
-	b.stretches = append(b.stretches, stretch{from, last.until, last.epsilon, s})
+	b.stretches = append(b.stretches, stretch{from, last.until, last.cost, s})
 	return b
 }
 
@@ -136,7 +173,7 @@ func (b demand) between(from, to time.Time) (c charges) {
 	var highest float64
 	for _, s := range b.stretches {
 		if n := int64(min(s.until, until) - max(s.from, first)); n > 0 {
-			c = c.plus(charges{n, float64(n) * s.s, s.epsilon})
+			c = c.plus(charges{n, float64(n) * s.s, s.cost})
 			highest = max(highest, s.s)
 		}
 	}
@@ -149,16 +186,16 @@ func (b demand) between(from, to time.Time) (c charges) {
 type charges struct {
 	epochs int64
 	mean   float64 // of the number that it answers
-	each   float64 // the highest ε of an answer
+	each   float64 // the highest cost of an answer
 }
 
 func (c charges) plus(d charges) charges {
 	return charges{c.epochs + d.epochs, c.mean + d.mean, max(c.each, d.each)}
 }
 
-// epsilon returns the room that they need. Unequal rates have a thinner upper
+// room returns what they need. Unequal rates have a thinner upper
 // tail than their mean would have in every epoch, so the mean stands for them.
-func (c charges) epsilon() float64 {
+func (c charges) room() float64 {
 	return c.each * float64(plan.AnswersAllowed(c.epochs, c.mean/float64(max(c.epochs, 1))))
 }
 
@@ -168,14 +205,14 @@ func needed(demands []demand, from, to time.Time) float64 {
 	var pooled charges
 	for _, b := range demands {
 		if c := b.between(from.Add(-day), to); c.mean == float64(c.epochs) {
-			certain += c.epsilon()
+			certain += c.room()
 		} else {
-			apart += c.epsilon()
+			apart += c.room()
 			pooled = pooled.plus(c)
 		}
 	}
 	// Pooled, a sampled query and its replacement need the headroom only once.
-	return certain + min(apart, pooled.epsilon())
+	return certain + min(apart, pooled.room())
 }
 
 // shortOverCap reports whether the daily cap may be why an epoch lacks answers:

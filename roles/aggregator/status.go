@@ -7,6 +7,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 
 	"privapprox/protocol/query"
+	"privapprox/protocol/scheme"
 	"privapprox/protocol/wire"
 )
 
@@ -37,6 +38,7 @@ func (s *analystService) status() (Status, error) {
 		}
 		proxy.Operator = member.Operator
 		proxy.Cell = member.Cell
+		proxy.DeclinesSummed = s.summers.declines(member)
 		proxy.Connected = s.env.Host.Network().Connectedness(member.ID) == network.Connected
 		status.Proxies = append(status.Proxies, proxy)
 	}
@@ -55,7 +57,11 @@ func (s *analystService) queryStatus(live *liveQuery) *wire.QueryStatus {
 	status := &wire.QueryStatus{
 		ID: q.ID, Name: q.Name, Analyst: q.Analyst, Submitted: q.Created, Query: q.Query,
 		Plan: latest.Plan, Epsilon: epsilonOf(latest), NextEpoch: l.next, LastAnswers: l.lastAnswers,
-		FractionError: outlook.fractionError, Note: cmp.Or(problem, outlook.warning),
+		FractionError: outlook.fractionError, Summed: summedPrivacyOf(q.Query, latest),
+		Note: cmp.Or(problem, outlook.warning),
+	}
+	if !l.ended() {
+		status.Note = joinNotes(status.Note, s.summers.note(q.Query))
 	}
 	stopped := latest.Until != l.entry.Plans[0].Until
 	switch {
@@ -86,9 +92,14 @@ func (s *analystService) fleetStatus() (*wire.FleetStatus, error) {
 		return nil, err
 	}
 	m := s.env.Directory.History().Latest()
+	rho := dailyCap{s.common, scheme.Rho}.used(nil)
 	return &wire.FleetStatus{
 		Name: m.Name, Now: s.env.Clock.Now(), Shares: m.Shares, MinBatch: m.MinBatch, Policy: m.Policy,
-		Devices: f.Devices[0], Clients: f.Clients, EpsilonPerDay: s.planner.daily.dailyEpsilon(nil), Proxies: status.Proxies,
+		Devices: f.Devices[0], Clients: f.Clients, EpsilonPerDay: dailyCap{s.common, scheme.LocalEpsilon}.used(nil), Proxies: status.Proxies,
+		Summed: &wire.SummedStatus{
+			EpsilonPerDay: scheme.Rho.Epsilon(rho), RhoPerDay: rho,
+			MaxEpsilonPerDay: s.config.MaxSummedEpsilonPerDay, Consent: s.summers.consent(m),
+		},
 	}, nil
 }
 
@@ -102,6 +113,7 @@ func (s *analystService) revisions(l *liveQuery) (revisions []wire.Revision) {
 		if p.Revision == 1 || !entry.Over(p.From) {
 			revisions = append(revisions, wire.Revision{
 				Revision: p.Revision, From: entry.Query.Start(p.From), S: slices.Max(p.S).Float(), Epsilon: epsilonOf(p),
+				Summed: summedPrivacyOf(entry.Query.Query, p),
 			})
 		}
 	}

@@ -73,6 +73,7 @@ func (a *Analyst) callForQueries(ctx context.Context, request *wire.Request) ([]
 // call sends a request to the first aggregator that replies, and hands each
 // reply to receive.
 func (a *Analyst) call(ctx context.Context, request *wire.Request, receive func(*wire.Reply) error) error {
+	request.Extended = true
 	var failure error
 	for _, aggregator := range a.env.Directory.History().Latest().Aggregators {
 		var outcome error // what ended the call, if the network did not
@@ -88,7 +89,7 @@ func (a *Analyst) call(ctx context.Context, request *wire.Request, receive func(
 				}
 				replied = true
 				if reply.Done {
-					outcome = replyError(reply)
+					outcome = replyError(request, reply)
 					break
 				}
 				outcome = receive(reply)
@@ -116,8 +117,10 @@ func (a *Analyst) call(ctx context.Context, request *wire.Request, receive func(
 		ErrUnreachable, failure, a.env.Host.ID())
 }
 
-func replyError(last *wire.Reply) error {
+func replyError(request *wire.Request, last *wire.Reply) error {
 	switch {
+	case request.Query.Extended() && !last.Extended:
+		return protocol.Invalidf("the aggregator's privapprox is too old for this kind of query; ask the fleet's owner to upgrade it")
 	case last.Invalid:
 		return protocol.Invalidf("%s", last.Error)
 	case last.Error != "":

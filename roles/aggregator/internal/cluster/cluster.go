@@ -11,6 +11,7 @@
 //	       tally.Q.E.CELL.PART.ROUND one task's result
 //	       epoch.Q.E, kept.Q         closed epochs, and the oldest not pruned
 //	       proxy.PROXY               a proxy's counts
+//	       extended.AGGREGATOR       it can read queries of an extended kind
 //	RUNS   Q.E                       chunks of runs
 //	WORK   Q.E.CELL.PART.ROUND       a work queue of ranges of message IDs to join
 package cluster

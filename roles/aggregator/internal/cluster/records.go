@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/nats-io/nats.go/jetstream"
 
 	"privapprox/protocol"
@@ -154,6 +155,20 @@ func (c *Cluster) noteFirst(d store.Document) {
 	if d.Query != nil {
 		c.firsts.Store(d.ID, d.First)
 	}
+}
+
+// DeclareExtended records that an aggregator can read queries of an extended kind.
+func (c *Cluster) DeclareExtended(aggregator peer.ID) error {
+	if err := create(c, "extended."+aggregator.String(), true); !errors.Is(err, store.ErrConflict) {
+		return err
+	}
+	return nil
+}
+
+// ReadsExtended reports whether an aggregator has called DeclareExtended.
+func (c *Cluster) ReadsExtended(aggregator peer.ID) (bool, error) {
+	declared, _, err := get[bool](c, "extended."+aggregator.String())
+	return declared != nil, err
 }
 
 // Signed is Documents for the log of manifests and certificates.

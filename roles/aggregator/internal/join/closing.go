@@ -3,8 +3,10 @@
 package join
 
 import (
+	"crypto/sha256"
 	"errors"
 	"io"
+	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -42,6 +44,8 @@ type Revision struct {
 	Number    uint32           `json:"number"`
 	Mechanism mechanism.Params `json:"mechanism"`
 	S         []mechanism.Prob `json:"s"`
+	// Plan is the digest of the signed plan.
+	Plan [sha256.Size]byte `json:"plan"`
 }
 
 // Sealer is one of an epoch's proxies.
@@ -50,6 +54,8 @@ type Sealer struct {
 	Operator string  `json:"operator"`
 	// Sealed is when its run was stored; zero if the epoch closes without one.
 	Sealed time.Time `json:"sealed,omitzero"`
+	// Excused is set if no run is expected of it, since it does not take this kind of query.
+	Excused bool `json:"excused,omitempty"`
 	// Damage is why a stored run was unusable.
 	Damage error `json:"-"`
 }
@@ -57,6 +63,7 @@ type Sealer struct {
 // LeaveOut closes the epoch without the proxy's run, which is damaged.
 func (s *Sealer) LeaveOut(damage error) {
 	s.Sealed = time.Time{}
+	s.Excused = false
 	s.Damage = damage
 }
 
@@ -83,7 +90,20 @@ func (c *Closing) Join(cell int, open func(store.Run) (io.ReadCloser, error)) (*
 			runs[i].Records = records
 		}
 	}
-	return kind.tally(c, runs)
+	return kind.tally(c, cell, runs)
+}
+
+// paneOf returns an epoch's pane, which it adds if need be. The pointer is good until the next call.
+func (c *Closing) paneOf(closed *estimate.Epoch, revision uint32, stratum, bits int) *estimate.Pane {
+	i := slices.IndexFunc(closed.Panes, func(p estimate.Pane) bool { return p.Revision == revision && p.Stratum == stratum })
+	if i < 0 {
+		r := c.Revisions[slices.IndexFunc(c.Revisions, func(r Revision) bool { return r.Number == revision })]
+		i = len(closed.Panes)
+		closed.Panes = append(closed.Panes, estimate.Pane{
+			Revision: revision, Stratum: stratum, Mechanism: r.Mechanism, S: r.S[stratum], Ones: make([]int64, bits),
+		})
+	}
+	return &closed.Panes[i]
 }
 
 // Result turns each cell's tally into the epoch's panes, and says how each proxy fared.
@@ -98,6 +118,9 @@ func (c *Closing) Result(tallies []*Tally) (*estimate.Epoch, []wire.ProxyStatus,
 	var statuses []wire.ProxyStatus
 	for cell, tally := range tallies {
 		for i, proxy := range c.Cells[cell] {
+			if proxy.Excused && proxy.Sealed.IsZero() {
+				continue
+			}
 			run := tally.Runs[i]
 			status := wire.ProxyStatus{
 				ID: proxy.ID, LastSeal: proxy.Sealed, Runs: 1,

@@ -27,7 +27,7 @@ func must[T any](value T, err error) T {
 // closingOf has one cell of proxies, named by their letters, and two shares an answer.
 func closingOf(proxies string, epsilon float64) *Closing {
 	c := &Closing{Buckets: 1, MaxBuckets: 1, Shares: 2, MinBatch: 30, Cells: make([][]Sealer, 1)}
-	c.Revisions = []Revision{{1, must(mechanism.BestSubset(epsilon, 1)), []mechanism.Prob{mechanism.One}}}
+	c.Revisions = []Revision{{Number: 1, Mechanism: must(mechanism.BestSubset(epsilon, 1)), S: []mechanism.Prob{mechanism.One}}}
 	for _, name := range proxies {
 		c.Cells[0] = append(c.Cells[0], Sealer{ID: peer.ID(name), Operator: string(name), Sealed: time.Unix(1, 0)})
 	}
@@ -71,7 +71,7 @@ func TestTheGridCoversTwoProxiesWithDrops(t *testing.T) {
 			tally := must(closing.Join(0, func(run store.Run) (io.ReadCloser, error) {
 				return io.NopCloser(bytes.NewReader(share.Sort(held[run.Proxy], share.RecordSize(size)))), nil
 			}))
-			closed, _, err := closing.Result([]*share.Tally{tally})
+			closed, _, err := closing.Result([]*Tally{tally})
 			if err != nil {
 				t.Fatal(err)
 			}
@@ -103,11 +103,11 @@ func TestAFailoverLeavesTheOtherAnswersTheirBound(t *testing.T) {
 		{map[uint32]int64{0b111: 3000}, 3000, 0},
 		{map[uint32]int64{0b011: 2000, 0b110: 1}, 1, 0}, // That may be a device that can reach no others.
 	} {
-		tally := &share.Tally{Runs: make([]share.RunTally, 3)}
+		tally := &Tally{Tally: share.Tally{Runs: make([]share.RunTally, 3)}}
 		for route, answers := range c.routes {
 			tally.Groups = append(tally.Groups, share.Group{Revision: 1, Route: route, Answers: answers, Ones: []int64{answers, 0}})
 		}
-		closed, _, err := closingOf("abc", 1).Result([]*share.Tally{tally})
+		closed, _, err := closingOf("abc", 1).Result([]*Tally{tally})
 		if err != nil {
 			t.Fatal(err)
 		}

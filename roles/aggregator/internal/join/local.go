@@ -21,11 +21,13 @@ type local struct{ scheme scheme.Local }
 
 func (l local) RecordSize() int { return share.RecordSize(l.scheme.ShareSize()) }
 
+func (local) Optional() bool { return false }
+
 func (l local) Check(records io.Reader, count int64, accept func(uint32) error) io.Reader {
 	return &sortedRecords{from: records, size: l.RecordSize(), left: count, accept: accept}
 }
 
-func (local) tally(c *Closing, runs []share.Run) (*Tally, error) {
+func (local) tally(c *Closing, _ int, runs []share.Run) (*Tally, error) {
 	job := share.Job{Query: c.Query, Epoch: c.Epoch, Shares: c.Shares, Strata: len(c.Revisions[0].S)}
 	job.Mechanisms = make(map[uint32]*mechanism.Mechanism)
 	for _, r := range c.Revisions {
@@ -35,12 +37,16 @@ func (local) tally(c *Closing, runs []share.Run) (*Tally, error) {
 		}
 		job.Mechanisms[r.Number] = m
 	}
-	return share.Join(job, runs)
+	joined, err := share.Join(job, runs)
+	if err != nil {
+		return nil, err
+	}
+	return &Tally{Tally: *joined}, nil
 }
 
 func (local) fill(c *Closing, closed *estimate.Epoch, tallies []*Tally) {
 	for _, tally := range tallies {
-		c.add(closed, tally)
+		c.add(closed, &tally.Tally)
 	}
 	slices.SortFunc(closed.Panes, func(x, y estimate.Pane) int {
 		return cmp.Or(cmp.Compare(x.Revision, y.Revision), cmp.Compare(x.Stratum, y.Stratum))
@@ -66,7 +72,7 @@ func (c *Closing) lost(tally *share.Tally) int64 {
 // smallestGroup returns the size of the smallest group on a route of k proxies.
 // Only a failover makes a longer route. It also counts the answers in smaller
 // groups on those, which hide among fewer.
-func (c *Closing) smallestGroup(tallies []*share.Tally) (smallest, failedOver int64) {
+func (c *Closing) smallestGroup(tallies []*Tally) (smallest, failedOver int64) {
 	var direct, longer []int64
 	for _, tally := range tallies {
 		for _, group := range tally.Groups {
@@ -103,26 +109,16 @@ func (c *Closing) add(closed *estimate.Epoch, tally *share.Tally) {
 		closed.Lost += tally.Malformed
 	}
 	for _, group := range tally.Groups {
-		i := slices.IndexFunc(closed.Panes, func(p estimate.Pane) bool {
-			return p.Revision == group.Revision && p.Stratum == group.Stratum
-		})
-		if i < 0 {
-			r := c.Revisions[slices.IndexFunc(c.Revisions, func(r Revision) bool { return r.Number == group.Revision })]
-			i = len(closed.Panes)
-			closed.Panes = append(closed.Panes, estimate.Pane{
-				Revision: r.Number, Stratum: group.Stratum, Mechanism: r.Mechanism, S: r.S[group.Stratum],
-				Ones: make([]int64, len(group.Ones)),
-			})
-		}
-		closed.Panes[i].Answers += group.Answers
+		pane := c.paneOf(closed, group.Revision, group.Stratum, len(group.Ones))
+		pane.Answers += group.Answers
 		for bit, ones := range group.Ones {
-			closed.Panes[i].Ones[bit] += ones
+			pane.Ones[bit] += ones
 		}
 	}
 }
 
 // ErrMalformed marks a run that sending again cannot mend.
-var ErrMalformed = errors.New("its message IDs do not strictly increase")
+var ErrMalformed = errors.New("the run is malformed")
 
 // sortedRecords passes on a given number of records, and fails unless they are
 // all there and in order. So one proxy's bad run cannot fail an epoch's join.
@@ -134,10 +130,15 @@ type sortedRecords struct {
 	// revision is the highest in any record so far.
 	revision uint32
 	accept   func(revision uint32) error
+	// refusal, if set, is all that Read returns.
+	refusal error
 }
 
 // Read returns whole records. io.Copy's buffer holds many of the largest.
 func (r *sortedRecords) Read(p []byte) (int, error) {
+	if r.refusal != nil {
+		return 0, r.refusal
+	}
 	if r.left == 0 {
 		if r.accept == nil {
 			return 0, io.EOF
@@ -156,7 +157,7 @@ func (r *sortedRecords) Read(p []byte) (int, error) {
 	for at := 0; at < len(p); at += r.size {
 		id := p[at:][:share.IDSize]
 		if bytes.Compare(previous, id) >= 0 {
-			return 0, ErrMalformed
+			return 0, fmt.Errorf("%w: its IDs do not strictly increase", ErrMalformed)
 		}
 		previous = id
 		r.revision = max(r.revision, binary.BigEndian.Uint32(p[at+share.IDSize:]))

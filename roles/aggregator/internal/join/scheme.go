@@ -14,23 +14,37 @@ import (
 type Kind interface {
 	// RecordSize is the length of each record of a run.
 	RecordSize() int
+	// Optional reports whether a proxy may decline the work, and send no run.
+	Optional() bool
 	// Check passes on a run of count records, and fails with ErrMalformed if it could
 	// not be tallied. At its end accept, if not nil, gets the highest revision in it, and may refuse it.
 	Check(records io.Reader, count int64, accept func(revision uint32) error) io.Reader
 	// tally combines one cell's runs.
-	tally(c *Closing, runs []share.Run) (*Tally, error)
+	tally(c *Closing, cell int, runs []share.Run) (*Tally, error)
 	// fill gives an epoch its panes and losses, before the minimum batch is applied.
 	fill(c *Closing, closed *estimate.Epoch, tallies []*Tally)
 }
 
 // Tally is what a cell's runs add up to. A cluster stores it as JSON, and uses only Add and Runs.
-type Tally = share.Tally
+type Tally struct {
+	share.Tally
+	// Batches are a summed query's, which has only Runs besides.
+	Batches []batch `json:"batches,omitempty"`
+}
+
+// Add merges in the tally of a disjoint range of IDs.
+func (t *Tally) Add(other *Tally) {
+	t.Tally.Add(&other.Tally)
+	t.Batches = append(t.Batches, other.Batches...)
+}
 
 // KindOf is the aggregator's one dispatch on a scheme.
 func KindOf(s scheme.Scheme) Kind {
 	switch s := s.(type) {
 	case scheme.Local:
 		return local{s}
+	case scheme.Summed:
+		return halves{s}
 	default:
 		panic(fmt.Sprintf("the aggregator has no steps for %T", s)) // package scheme makes no other
 	}
