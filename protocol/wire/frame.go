@@ -24,6 +24,8 @@ const (
 	SharesProtocol = "/privapprox/shares/1"
 	// ReportsProtocol: a certificate, then any number of Reports, each answered by an Ack.
 	ReportsProtocol = "/privapprox/reports/1"
+	// PartnerProtocol: an Exchange, answered by an ExchangeReply, and then each proxy's list.
+	PartnerProtocol = "/privapprox/partner/1"
 	// RunsProtocol: a RunHeader and the run's records, unframed, answered by a RunAck.
 	RunsProtocol = "/privapprox/runs/1"
 	// AnalystProtocol: a Request, answered by Replies until one is Done.
@@ -35,7 +37,7 @@ func Topic(fleet peer.ID) string { return "/privapprox/bulletins/1/" + fleet.Str
 
 // Limits on a frame, in bytes.
 const (
-	// SmallLimit bounds a CatchUp, a certificate, a RunHeader and a RunAck.
+	// SmallLimit bounds a CatchUp, a certificate, a RunHeader, a RunAck, an Exchange and its reply.
 	SmallLimit = 4 << 10
 	// BatchLimit bounds a Batch, and an Ack.
 	BatchLimit = 256 << 10

@@ -22,6 +22,8 @@ import (
 // memory only, and holds nothing about their shares.
 type clients struct {
 	env roles.Env
+	// isPartner picks out the proxies that stay without a certificate.
+	isPartner func(peer.ID) bool
 
 	mu        sync.RWMutex
 	certified map[peer.ID]*session
@@ -44,6 +46,8 @@ type session struct {
 	// if it responded while another process with the same key was connected.
 	probing, twins bool
 	waste          *rate.Limiter
+	// consent has its slots, from its first catch-up on.
+	consent wire.Consent
 }
 
 // instance is the run of a client that was last heard from, with its connection.
@@ -54,8 +58,8 @@ type instance struct {
 
 // watchClients disconnects, until the group stops, the peers that have no
 // business here: revoked ones, and those that show no certificate in time.
-func watchClients(group *link.Group, env roles.Env) *clients {
-	c := &clients{env: env, certified: make(map[peer.ID]*session)}
+func watchClients(group *link.Group, env roles.Env, isPartner func(peer.ID) bool) *clients {
+	c := &clients{env: env, isPartner: isPartner, certified: make(map[peer.ID]*session)}
 	notifiee := &network.NotifyBundle{ConnectedF: c.connected, DisconnectedF: func(n network.Network, conn network.Conn) {
 		c.mu.Lock()
 		defer c.mu.Unlock()
@@ -87,7 +91,7 @@ func (c *clients) connected(_ network.Network, conn network.Conn) {
 }
 
 func (c *clients) isStranger(conn network.Conn) bool {
-	return conn.Stat().Direction == network.DirInbound && !c.admitted(conn.RemotePeer())
+	return conn.Stat().Direction == network.DirInbound && !c.admitted(conn.RemotePeer()) && !c.isPartner(conn.RemotePeer())
 }
 
 func (c *clients) dropStrangers() {
@@ -146,6 +150,29 @@ func (c *clients) count() int {
 	return len(c.certified)
 }
 
+// noteConsent records whether an admitted client's owner allows summed queries.
+func (c *clients) noteConsent(certificate *fleet.Certificate, given bool) {
+	consent := wire.Consent{Withheld: int64(certificate.Slots)}
+	if given {
+		consent = wire.Consent{Given: int64(certificate.Slots)}
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if s := c.certified[certificate.Client]; s != nil {
+		s.consent = consent
+	}
+}
+
+func (c *clients) consent() (total wire.Consent) {
+	c.mu.RLock()
+	defer c.mu.RUnlock()
+	for _, s := range c.certified {
+		total.Given += s.consent.Given
+		total.Withheld += s.consent.Withheld
+	}
+	return total
+}
+
 // hasTwin reports whether another run of an admitted client is connected too.
 //
 // A client that lost power comes back before its old connection times out, so
@@ -201,6 +228,10 @@ func (p *Proxy) serveCatchUp(_ context.Context, stream network.Stream) error {
 		if p.checkpoint.predates(certificate) {
 			p.follower.RefreshAll()
 		}
+		if request.Instance != "" { // doctor's call has none, and says nothing of consent
+			p.clients.noteConsent(certificate, request.Sums)
+		}
+		reply.Sums = !p.config.DeclineSummed
 		reply.Certificates = p.renewalOf(certificate.Client, request.Certificate)
 		reply.Twin = p.clients.hasTwin(p.group, stream.Conn(), request.Instance)
 		return nil

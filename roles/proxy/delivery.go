@@ -33,7 +33,7 @@ func (d *delivery) deliverDue(ctx context.Context) time.Time {
 		switch err := run.store.Deliver(spool.Key{Query: id, Epoch: run.epoch}, d.sender(ctx)); {
 		case err == nil:
 			next = now
-		case !errors.Is(err, spool.ErrNotSealed): // sealDue wakes this loop once it is
+		case !errors.Is(err, spool.ErrNotSealed): // this loop is woken once it is
 			failures = err
 		}
 	}
@@ -68,15 +68,15 @@ func (d *delivery) due(now time.Time) (map[query.ID]dueRun, time.Time) {
 	next := now.Add(time.Minute)
 	for _, entry := range d.queries.Entries() {
 		id := entry.Query.ID
-		s, dueAt := d.storeOf(entry)
+		s, owed := d.storeOf(entry)
 		epoch, ok := s.Next(id)
 		if !ok {
 			epoch = entry.Latest().First
 		}
-		if held, ok := due[id]; entry.Over(epoch) || (ok && held.epoch <= epoch) {
+		if held, ok := due[id]; !owed || entry.Over(epoch) || (ok && held.epoch <= epoch) {
 			continue
 		}
-		if at := dueAt(epoch); now.Before(at) {
+		if at := entry.DueAt(epoch); now.Before(at) {
 			next = link.Earliest(next, at)
 		} else {
 			due[id] = dueRun{s, epoch}

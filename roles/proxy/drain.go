@@ -10,7 +10,7 @@ import (
 
 // Drain prepares for Close. New batches are refused as unavailable, so that
 // clients turn to another proxy. It returns when those under way have been
-// acknowledged and a connected aggregator has the sealed runs, or when ctx ends.
+// acknowledged, no list is being swapped and a connected aggregator has the sealed runs, or when ctx ends.
 func (p *Proxy) Drain(ctx context.Context) {
 	p.draining.Store(true)
 	p.deliverer.Wake()
@@ -22,5 +22,5 @@ func (p *Proxy) Drain(ctx context.Context) {
 }
 
 func (p *Proxy) canDeliver() bool {
-	return p.spool.Usage().SealedRuns > 0 && slices.ContainsFunc(p.follower.Status(), func(l roles.LinkStatus) bool { return l.Connected })
+	return p.usage().SealedRuns > 0 && slices.ContainsFunc(p.follower.Status(), func(l roles.LinkStatus) bool { return l.Connected })
 }

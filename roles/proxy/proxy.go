@@ -2,7 +2,8 @@
 // them to the aggregator in sorted runs, without their senders.
 //
 // A proxy sees who answers and when. It can read no answer, since it holds one
-// share of each, and it never talks to another proxy.
+// share of each. It talks to another proxy only for a summed query, whose reports
+// the two verify together, and whose run holds noisy sums.
 //
 // The package is not meant for programs outside, which run a proxy through package node.
 package proxy
@@ -24,6 +25,7 @@ import (
 	"privapprox/roles/internal/link"
 	"privapprox/roles/internal/queryset"
 	"privapprox/roles/proxy/internal/spool"
+	"privapprox/roles/proxy/internal/sums"
 	"privapprox/roles/register"
 )
 
@@ -33,6 +35,8 @@ type Config struct {
 	MaxDisk protocol.Size `toml:"max_disk"`
 	// MaxBandwidth caps the bytes a second of shares taken, and again of runs sent.
 	MaxBandwidth protocol.Size `toml:"max_bandwidth"`
+	// DeclineSummed refuses the reports of summed queries. Their plans are still relayed.
+	DeclineSummed bool `toml:"decline_summed"`
 }
 
 const defaultMaxDisk = 1 << 30
@@ -46,6 +50,7 @@ type Proxy struct {
 	follower *link.Follower
 	clients  *clients
 	spool    *spool.Spool
+	summing  *summing
 	renewals *register.Register
 	counters counters
 
@@ -91,12 +96,15 @@ func open(env roles.Env, config Config) (*Proxy, error) {
 	config.MaxBandwidth = cmp.Or(config.MaxBandwidth, defaultMaxBandwidth)
 	p := &Proxy{env: env, config: config, group: link.NewGroup(env), queries: queryset.New(env.Directory), checkpoint: new(checkpoint)}
 	p.inbound, p.outbound = newLimiter(config.MaxBandwidth), newLimiter(config.MaxBandwidth)
+	lost := func(err error) { env.Log.Error("a file is damaged or gone; its shares are lost", "reason", err) }
 	var err error
-	p.spool, err = spool.Open(filepath.Join(env.Dir, "shares"), int64(config.MaxDisk), func(lost error) {
-		env.Log.Error("a file is damaged or gone; its shares are lost", "reason", lost)
-	})
-	if err != nil {
+	if p.spool, err = spool.Open(filepath.Join(env.Dir, "shares"), int64(config.MaxDisk), lost); err != nil {
 		return nil, err
+	}
+	p.summing = &summing{clock: env.Clock}
+	nodeKey := env.Host.Peerstore().PrivKey(env.Host.ID())
+	if p.summing.Store, err = sums.Open(filepath.Join(env.Dir, "reports"), nodeKey, p.spool, lost); err != nil {
+		return nil, err // no file is open yet
 	}
 	// The register holds only copies, which the aggregator sends again.
 	if p.renewals, err = register.Open(env.Dir); err == nil {
@@ -111,7 +119,7 @@ func open(env roles.Env, config Config) (*Proxy, error) {
 
 func (p *Proxy) start() error {
 	p.keepQueries()
-	p.clients = watchClients(p.group, p.env)
+	p.clients = watchClients(p.group, p.env, p.isPartner)
 	relay := link.GossipOptions{Relay: true, Allow: p.clients.admitted}
 	if _, err := link.StartGossip(p.group, p.env, p.queries, relay); err != nil {
 		return err
@@ -122,7 +130,7 @@ func (p *Proxy) start() error {
 		Members:      func() []fleet.Member { return p.env.Directory.History().Latest().Aggregators },
 		Renewals:     p.askForRenewals,
 		Receive:      p.receive,
-		Prepare:      func(request *wire.CatchUp) { request.Checkpoint = p.checkpoint.get() },
+		Prepare:      p.prepareCatchUp,
 		LongestRetry: 4 * time.Second,
 		LongestQuiet: time.Minute,
 	})
@@ -133,15 +141,25 @@ func (p *Proxy) start() error {
 	runs := &delivery{Proxy: p, retry: link.Backoff{Min: 250 * time.Millisecond, Max: 4 * time.Second}}
 	p.group.Loop(p.deliverer, runs.deliverDue)
 	p.group.Handle(wire.CatchUpProtocol, link.CatchUpQuota, p.serveCatchUp)
-	p.group.Handle(wire.SharesProtocol, link.Quota{Streams: 4, PerSecond: 10}, p.serveShares)
+	p.group.Handle(wire.SharesProtocol, intakeQuota, p.serveIntake(wire.BatchLimit, parseShares))
+	p.startSumming()
 	p.follower.Start()
 	return nil
+}
+
+func (p *Proxy) prepareCatchUp(request *wire.CatchUp) {
+	request.Checkpoint = p.checkpoint.get()
+	if !p.config.DeclineSummed {
+		request.Sums = true
+		request.Consent = p.clients.consent()
+	}
 }
 
 // Close stops the proxy. Whatever it acknowledged is on disk for the next start.
 func (p *Proxy) Close() {
 	p.group.Stop()
 	p.spool.Close()
+	p.summing.Close()
 	if p.renewals != nil {
 		_ = p.renewals.Close() // its writes are on disk already
 	}
@@ -152,12 +170,9 @@ func (p *Proxy) Refresh() { p.follower.RefreshAll() }
 
 func (p *Proxy) sealDue(context.Context) time.Time {
 	now := p.env.Clock.Now()
-	next := now.Add(time.Minute)
-	for _, s := range p.stores() {
-		var err error
-		if next, err = s.Seal(now, next); err != nil {
-			p.diskFailed(err, 0)
-		}
+	next, err := p.spool.Seal(now, now.Add(time.Minute))
+	if err != nil {
+		p.diskFailed(err, 0)
 	}
 	p.deliverer.Wake()
 	return next

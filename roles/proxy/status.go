@@ -8,14 +8,19 @@ import (
 
 	"privapprox/protocol/wire"
 	"privapprox/roles"
+	"privapprox/roles/proxy/internal/spool"
 )
 
 // Status is a proxy's state. Its counts start with the process, and none of
 // them tells one client from another.
 type Status struct {
 	Aggregators []roles.LinkStatus `json:"aggregators"`
-	Clients     int                `json:"clients"`
-	Queries     int                `json:"queries"`
+	// Partners are the proxies that it sums with, while a summed query runs.
+	Partners []roles.LinkStatus `json:"partners,omitempty"`
+	// DeclinesSummed is the config's decline_summed.
+	DeclinesSummed bool `json:"declines_summed,omitempty"`
+	Clients        int  `json:"clients"`
+	Queries        int  `json:"queries"`
 	// Shares counts the shares received, by verdict.
 	Shares map[string]int64 `json:"shares"`
 	// BytesReceived is of batches, before libp2p's own framing.
@@ -103,7 +108,7 @@ func (p *Proxy) diskFailed(err error, bytes int) {
 // diskProblem returns why the proxy cannot store shares now. After a failure it
 // tries a write of the same size, and so does not wait for a client to.
 func (p *Proxy) diskProblem() error {
-	if err := p.spool.Check(); err != nil {
+	if err := cmp.Or(p.spool.Check(), p.summing.Check()); err != nil {
 		return err
 	}
 	c := &p.counters
@@ -117,20 +122,31 @@ func (p *Proxy) diskProblem() error {
 	return err
 }
 
+// usage is what both stores hold.
+func (p *Proxy) usage() spool.Usage {
+	usage := p.spool.Usage()
+	open, due := p.summing.Usage(p.env.Clock.Now())
+	usage.OpenEpochs += open
+	usage.SealedRuns += due
+	return usage
+}
+
 // Status returns the proxy's state.
 func (p *Proxy) Status() Status {
-	usage := p.spool.Usage()
+	usage := p.usage()
 	c := &p.counters
 	status := Status{
-		Aggregators:   p.follower.Status(),
-		Clients:       p.clients.count(),
-		Queries:       len(p.queries.Entries()),
-		Shares:        make(map[string]int64),
-		BytesReceived: c.bytes.Load(),
-		DiskUsed:      usage.Bytes,
-		MaxDisk:       int64(p.config.MaxDisk),
-		OpenEpochs:    usage.OpenEpochs,
-		RunsWaiting:   usage.SealedRuns,
+		Aggregators:    p.follower.Status(),
+		Partners:       p.summing.partners.status(),
+		DeclinesSummed: p.config.DeclineSummed,
+		Clients:        p.clients.count(),
+		Queries:        len(p.queries.Entries()),
+		Shares:         make(map[string]int64),
+		BytesReceived:  c.bytes.Load(),
+		DiskUsed:       usage.Bytes,
+		MaxDisk:        int64(p.config.MaxDisk),
+		OpenEpochs:     usage.OpenEpochs,
+		RunsWaiting:    usage.SealedRuns,
 	}
 	for verdict := wire.Stored; verdict <= wire.Unavailable; verdict++ {
 		status.Shares[verdict.String()] = c.shares[verdict].Load()

@@ -45,6 +45,10 @@ func NewEnv(dir, keyFile string, config *Config, options Options) (roles.Env, er
 	case Client:
 		rules.Dials = func() []fleet.Member { return directory.History().ProxiesSince(time.Time{}) }
 	case Proxy:
+		rules.Dials = func() []fleet.Member {
+			history := directory.History()
+			return append(history.ProxiesSince(time.Time{}), history.Latest().Aggregators...)
+		}
 		rules.MaxConnections = config.MaxConnections
 		// The role asks for a certificate, and can tell a revoked client why it is refused.
 		rules.Admits = func(peer.ID) bool { return true }

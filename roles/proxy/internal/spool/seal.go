@@ -40,14 +40,8 @@ func (s *Spool) Seal(now, latest time.Time) (next time.Time, err error) {
 // seal sorts an epoch's shares by message ID, which erases the order in which
 // they came, and deletes the slots.
 func (s *Spool) seal(e *epoch) error {
-	s.mu.Lock()
-	in := e.intake
-	h := e.header
-	e.intake = nil
-	s.mu.Unlock()
-	if in != nil {
-		in.close()
-	}
+	h := e.header // only this goroutine changes it
+	s.endIntake(h.Key)
 	records, err := os.ReadFile(s.path(h.Key, sharesSuffix))
 	if errors.Is(err, fs.ErrNotExist) {
 		s.lost(err)
@@ -70,6 +64,23 @@ func (s *Spool) seal(e *epoch) error {
 	e.memory = memory
 	s.grow(e, epochOverhead+int64(len(records))-e.size)
 	return err
+}
+
+// endIntake returns an epoch, if it is held, once all that it accepted is on disk.
+func (s *Spool) endIntake(key Key) *epoch {
+	s.mu.Lock()
+	e := s.epochs[key]
+	var in *intake
+	if e != nil {
+		in = e.intake
+		e.intake = nil
+		e.stage = sealing
+	}
+	s.mu.Unlock()
+	if in != nil {
+		in.close()
+	}
+	return e
 }
 
 func (s *Spool) remove(key Key, suffixes ...string) (err error) {
@@ -143,7 +154,7 @@ func (s *Spool) Deliver(key Key, send func(wire.RunHeader, io.Reader) (query.Epo
 		s.next[key.Query] = max(next, key.Epoch+1)
 	}
 	if err == nil || held == nil {
-		s.used -= e.size
+		s.used.Add(-e.size)
 		delete(s.epochs, key)
 	}
 	return err

@@ -11,6 +11,7 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"privapprox/protocol/query"
@@ -38,11 +39,11 @@ var (
 type Spool struct {
 	folder string
 	limit  int64
+	used   *atomic.Int64 // bytes: every epoch's size, with a sibling's, and what is reserved
 	lost   func(error)
 
 	mu     sync.Mutex
 	epochs map[Key]*epoch
-	used   int64                    // bytes, the sum of every epoch's size
 	next   map[query.ID]query.Epoch // epochs before it have been delivered
 }
 
@@ -66,7 +67,13 @@ const (
 // Open reads a spool's folder, making it if need be. Damaged files are deleted,
 // and each is reported through lost.
 func Open(folder string, limit int64, lost func(error)) (*Spool, error) {
-	s := &Spool{folder: folder, limit: limit, lost: lost, epochs: make(map[Key]*epoch), next: make(map[query.ID]query.Epoch)}
+	return openFolder(folder, limit, new(atomic.Int64), lost)
+}
+
+func openFolder(folder string, limit int64, used *atomic.Int64, lost func(error)) (*Spool, error) {
+	s := &Spool{folder: folder, limit: limit, used: used, lost: lost}
+	s.epochs = make(map[Key]*epoch)
+	s.next = make(map[query.ID]query.Epoch)
 	if err := errors.Join(durable.MakeFolder(folder), durable.Sweep(folder)); err != nil {
 		return nil, err
 	}
@@ -126,7 +133,7 @@ func (s *Spool) recover(path string) error {
 		e.stage = sealed
 	}
 	s.epochs[h.Key] = e
-	s.used += e.size
+	s.used.Add(e.size)
 	return nil
 }
 
@@ -173,7 +180,7 @@ func (s *Spool) reserve(h header, size int64) (*epoch, *intake, error) {
 	switch {
 	case e != nil && e.stage != open, e == nil && delivering && h.Epoch < next:
 		return nil, nil, ErrSealed
-	case s.used+size+epochOverhead > s.limit:
+	case s.used.Load()+size+epochOverhead > s.limit:
 		return nil, nil, ErrFull
 	case e != nil && e.header.recordSize != h.recordSize:
 		return nil, nil, errors.New("the epoch holds shares of another size")
@@ -208,7 +215,7 @@ func (s *Spool) reserve(h header, size int64) (*epoch, *intake, error) {
 
 func (s *Spool) grow(e *epoch, bytes int64) {
 	e.size += bytes
-	s.used += bytes
+	s.used.Add(bytes)
 }
 
 // Check fails if the spool's folder is gone, read-only or full.
@@ -232,7 +239,7 @@ type Usage struct {
 func (s *Spool) Usage() Usage {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	usage := Usage{Bytes: s.used}
+	usage := Usage{Bytes: s.used.Load()}
 	for _, e := range s.epochs {
 		if e.stage == sealed {
 			usage.SealedRuns++
