@@ -36,7 +36,7 @@ func previewCommand() *cobra.Command {
 		Use:   "preview FILE",
 		Short: "Show what a query would read and reveal, and send nothing",
 		Long: `Run a query file on this client's readings, and show the policy's verdict, the
-rows read, the true bucket, some randomized answers and the cost. Nothing is
+rows read, the true bucket, what would leave the device and the cost. Nothing is
 sent or charged.`,
 		Example: "  privapprox preview query.toml\n  privapprox preview query.toml --device meter-7 --at 2026-03-01T12:00:00Z",
 		Args:    cobra.ExactArgs(1),

@@ -182,6 +182,7 @@ key out of the shell's history and the list of processes.`,
 	addressFlags(command, &o.Listen, &o.Announce)
 	natsFlag(command, &o.NATS)
 	command.Flags().StringVar(&o.Database, "db", "", "a client's SQLite `FILE` of readings (default: readings.db in --dir)")
+	command.Flags().BoolVar(&o.AllowSummed, "allow-summed", false, "consent to summed queries, through the proxies that a client's invite lists")
 
 	command.RunE = func(command *cobra.Command, args []string) error {
 		invite, err := tokenArgument(command, args, "invite")
@@ -192,7 +193,7 @@ key out of the shell's history and the list of processes.`,
 		if err != nil {
 			return err
 		}
-		if err := explainJoin(command, *dir, joined); err != nil {
+		if err := explainJoin(command, *dir, joined, o.AllowSummed); err != nil {
 			return err
 		}
 		if *asJSON {
@@ -206,7 +207,7 @@ key out of the shell's history and the list of processes.`,
 	return command
 }
 
-func explainJoin(command *cobra.Command, dir string, joined *node.Joined) error {
+func explainJoin(command *cobra.Command, dir string, joined *node.Joined, allowSummed bool) error {
 	if joined.Role != node.RoleClient {
 		tell(command, `Joined the fleet %q as %s %s. Send the request to the fleet's owner, for "privapprox fleet add". `+
 			"It is no secret, and is kept in request.txt in %s.", joined.Fleet, joined.Role, joined.ID, dir)
@@ -227,6 +228,12 @@ func explainJoin(command *cobra.Command, dir string, joined *node.Joined) error 
 		policy.MaxEpsilonPerDay > usual.MaxEpsilonPerDay {
 		tell(command, "Warning: the fleet suggested this, and it is looser than the usual %g and %g.",
 			usual.MaxEpsilonPerAnswer, usual.MaxEpsilonPerDay)
+	}
+	if allowSummed {
+		fmt.Fprint(command.ErrOrStderr(), display.Consent(policy))
+		if members, err := node.ReadFleet(dir); err == nil && members.Manifest.Shares != 2 {
+			tell(command, "Warning: summed queries need a fleet with 2 shares, and this one has %d.", members.Manifest.Shares)
+		}
 	}
 	suggest(command, "run --dir %s", dir)
 	return nil

@@ -15,6 +15,8 @@ type Device struct {
 	Removed bool  `json:"removed"`
 	// EpsilonSpent is over the last day, as in a Ledger.
 	EpsilonSpent float64 `json:"epsilon_spent"`
+	// SummedEpsilonSpent comes on top of it.
+	SummedEpsilonSpent float64 `json:"summed_epsilon_spent,omitempty"`
 }
 
 // ReadDevices returns the roster in a client's state folder, in order of slot.
@@ -23,12 +25,14 @@ func ReadDevices(dir string) ([]Device, error) {
 	if err != nil {
 		return nil, err
 	}
-	spent := snapshot.Spent()
+	spent, rho := snapshot.Spent(), snapshot.Summed.Spent()
+	epsilons := make(summedEpsilons)
 	roster := make([]Device, len(snapshot.Roster))
 	for i, d := range snapshot.Roster {
 		roster[i] = (Device{ID: d.ID, Slot: d.Slot, Removed: d.Removed})
 		if d.Slot >= 0 {
 			roster[i].EpsilonSpent = fromMicro(spent[uint32(d.Slot)])
+			roster[i].SummedEpsilonSpent = epsilons.of(rho[uint32(d.Slot)])
 		}
 	}
 	return roster, nil

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"privapprox/protocol"
+	"privapprox/protocol/fleet"
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
@@ -62,6 +63,9 @@ type Preview struct {
 	EpsilonLeft         float64 `json:"epsilon_left"`
 	// Total is what the device has spent so far, without this query.
 	Total Total `json:"total"`
+	// Summed is set for a summed query, whose only Answer is the true bin. The daily figures
+	// above are then those of summed queries, and no cap on one answer applies.
+	Summed *SummedPreview `json:"summed,omitempty"`
 }
 
 // PreviewTable is the part of a table that the SQL could read.
@@ -72,6 +76,15 @@ type PreviewTable struct {
 }
 
 const previewAnswers = 5
+
+// owned is what a state folder holds about one device.
+type owned struct {
+	policy      Policy
+	history     *fleet.History
+	certificate *fleet.Certificate
+	snapshot    *state.Snapshot
+	device      state.Device
+}
 
 // NewPreview runs a checked query on the readings of the client in a state
 // folder. It sends nothing and charges nothing.
@@ -88,15 +101,15 @@ func NewPreview(ctx context.Context, dir string, config Config, q *query.Query, 
 	if err != nil {
 		return nil, err
 	}
-	slots, err := storedSlots(dir)
+	history, certificate, err := storedCertificate(dir)
 	if err != nil {
 		return nil, err
 	}
+	slots := certificate.Slots
 	p := &Preview{
 		Name: q.Name, SQL: q.SQL, Notes: []string{}, Tables: []PreviewTable{},
 		Values: []driver.Value{}, Truth: []string{}, Answers: [][]string{},
-		Mechanism: s.Params().Kind, Epsilon: s.Cost().Amount, EpsilonPerDay: plan.DailyEpsilon(q, s.Cost().Amount, 1),
-		MaxEpsilonPerAnswer: policy.MaxEpsilonPerAnswer, MaxEpsilonPerDay: policy.MaxEpsilonPerDay,
+		Mechanism: s.Params().Kind,
 	}
 	// The SQL gets what it would as the client's only query.
 	allowed, tooLittle := demand{q, deadlines, slots}.allowance(policy, 1)
@@ -115,10 +128,16 @@ func NewPreview(ctx context.Context, dir string, config Config, q *query.Query, 
 	case !enrolled:
 		device.ID = p.Device // it may have a total from a slot that it lost
 	}
-	ledger := newLedger(snapshot, device, policy, Paused(dir))
-	p.EpsilonLeft = ledger.EpsilonLeft
-	p.Total = ledger.Total
-	p.noteLimits(q, policy, ledger, device)
+	notes := len(p.Notes)
+	p.Total = totalOf(snapshot, device, policy)
+	err = kindOf(s).describe(p, q, deadlines, owned{policy, history, certificate, snapshot, device})
+	if err != nil && p.Refused == "" {
+		p.Refused = err.Error()
+	}
+	if p.Refused != "" {
+		p.Notes = p.Notes[:notes] // what the caps would pay for is beside the point
+	}
+	p.noteLimits(q, policy, Paused(dir), device)
 	if truth, shown := p.inspect(ctx, source, q, policy, o); shown {
 		p.draw(q, kindOf(s), truth)
 	}
@@ -134,20 +153,20 @@ func likelyPlan(q *query.Query) (scheme.Scheme, plan.Deadlines, error) {
 	return proposal.Scheme, proposal.Deadlines, nil
 }
 
-func storedSlots(dir string) (uint32, error) {
+func storedCertificate(dir string) (*fleet.History, *fleet.Certificate, error) {
 	directory, err := roles.OpenDirectory(dir)
 	if err != nil {
-		return 0, err
+		return nil, nil, err
 	}
 	signed, err := durable.ReadSmall(filepath.Join(dir, certificateFile))
 	if err != nil {
-		return 0, err
+		return nil, nil, err
 	}
 	opened, err := directory.History().OpenCertificate(signed)
 	if err != nil {
-		return 0, fmt.Errorf("%s: %w; ask the fleet's owner for a new invite", filepath.Join(dir, certificateFile), err)
+		return nil, nil, fmt.Errorf("%s: %w; ask the fleet's owner for a new invite", filepath.Join(dir, certificateFile), err)
 	}
-	return opened.Slots, nil
+	return directory.History(), opened, nil
 }
 
 func (p *Preview) note(format string, args ...any) {
@@ -178,8 +197,8 @@ func (p *Preview) chooseDevice(ctx context.Context, source readings.Source, poli
 	return nil
 }
 
-func (p *Preview) noteLimits(q *query.Query, policy Policy, ledger *Ledger, device state.Device) {
-	if ledger.Paused {
+func (p *Preview) noteLimits(q *query.Query, policy Policy, paused bool, device state.Device) {
+	if paused {
 		p.note("The client is paused, and answers nothing until it is resumed.")
 	}
 	if device.Removed {
@@ -194,16 +213,35 @@ func (p *Preview) noteLimits(q *query.Query, policy Policy, ledger *Ledger, devi
 	if q.Strata != nil {
 		p.note("Each answer also carries the device's stratum by the label %q, without noise.", q.Strata.By)
 	}
+}
+
+const tooLittleLeft = "Too little ε is left for an answer now."
+
+func (p *Preview) noteDailyCap(answers float64, q *query.Query) {
+	p.note("The daily cap pays for %.0f of the %d epochs that 24 hours can hold; the device is silent in the others.",
+		answers, q.DailyEpochs())
+}
+
+func (p *Preview) noteTotalCap(key string, answers float64) {
+	p.note("Answers that %s still pays for: %.0f. After those the device stays silent.", key, answers)
+}
+
+func (l local) describe(p *Preview, q *query.Query, _ plan.Deadlines, o owned) error {
+	p.Epsilon = scheme.Local(l).Cost().Amount
+	p.EpsilonPerDay = plan.DailyEpsilon(q, p.Epsilon, 1)
+	p.MaxEpsilonPerAnswer = o.policy.MaxEpsilonPerAnswer
+	p.MaxEpsilonPerDay = o.policy.MaxEpsilonPerDay
+	p.EpsilonLeft = newLedger(o.snapshot, o.device, o.policy, false).EpsilonLeft
 	if p.EpsilonPerDay > p.MaxEpsilonPerDay {
-		p.note("The daily cap pays for %.0f of the %d epochs that 24 hours can hold; the device is silent in the others.",
-			math.Floor(p.MaxEpsilonPerDay/p.Epsilon), q.DailyEpochs())
+		p.noteDailyCap(math.Floor(p.MaxEpsilonPerDay/p.Epsilon), q)
 	}
 	if left := p.Total.Left; left != nil {
-		p.note("Answers that max_epsilon_total still pays for: %.0f. After those the device stays silent.", math.Floor(*left/p.Epsilon))
+		p.noteTotalCap("max_epsilon_total", math.Floor(*left/p.Epsilon))
 	}
 	if p.EpsilonLeft < p.Epsilon {
-		p.note("Too little ε is left for an answer now.")
+		p.note(tooLittleLeft)
 	}
+	return nil
 }
 
 // inspect runs the SQL as the client would have at the epoch's end. It shows

@@ -7,6 +7,8 @@ import (
 
 	"privapprox/protocol/fleet"
 	"privapprox/protocol/mechanism"
+	"privapprox/protocol/plan"
+	"privapprox/protocol/query"
 	"privapprox/protocol/scheme"
 	"privapprox/protocol/share"
 	"privapprox/protocol/wire"
@@ -29,6 +31,8 @@ type kind interface {
 	void(*outbox.Entry)
 	// route assigns each share to a proxy.
 	route(e *outbox.Entry, connected []bool, random *mechanism.Random)
+	// describe fills in a preview's costs, and returns a reason for refusal beyond those of permits.
+	describe(p *Preview, q *query.Query, deadlines plan.Deadlines, o owned) error
 	// draws returns some answers for a preview, each the bins that it would report.
 	draws(mechanism.Truth) [][]int
 }

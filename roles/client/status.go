@@ -1,6 +1,7 @@
 package client
 
 import (
+	"errors"
 	"slices"
 	"strings"
 	"time"
@@ -11,6 +12,7 @@ import (
 	"privapprox/protocol/query"
 	"privapprox/protocol/scheme"
 	"privapprox/protocol/share"
+	"privapprox/protocol/summed"
 	"privapprox/roles"
 	"privapprox/roles/internal/disk"
 )
@@ -26,10 +28,12 @@ type Status struct {
 	Devices            int64     `json:"devices"`
 	DevicesWithoutSlot int64     `json:"devices_without_slot"`
 	CertificateExpires time.Time `json:"certificate_expires"`
-	// EpsilonSpent is the most that any one device has spent in the last day.
-	EpsilonSpent float64 `json:"epsilon_spent"`
-	Answers      int64   `json:"answers"`
-	Delivered    int64   `json:"delivered"`
+	// EpsilonSpent is the most that any one device has spent in the last day on
+	// local queries, and SummedEpsilonSpent on summed ones. None has spent more than their sum.
+	EpsilonSpent       float64 `json:"epsilon_spent"`
+	SummedEpsilonSpent float64 `json:"summed_epsilon_spent,omitempty"`
+	Answers            int64   `json:"answers"`
+	Delivered          int64   `json:"delivered"`
 	// BytesSent is of batches, before libp2p's own framing.
 	BytesSent int64 `json:"bytes_sent"`
 	// Sources are the live ones.
@@ -38,6 +42,9 @@ type Status struct {
 	TwinSeen time.Time `json:"twin_seen,omitzero"`
 	// DiskProblem says why no answer can be recorded now, and so none is sent.
 	DiskProblem string `json:"disk_problem,omitempty"`
+	// SuggestedConsent has the policy's lines that would allow summed queries, if one runs and
+	// the owner allows none. They are from the manifest, so the owner must check the IDs.
+	SuggestedConsent string `json:"suggested_consent,omitempty"`
 }
 
 // QueryStatus says how a client stands towards one query.
@@ -48,12 +55,14 @@ type QueryStatus struct {
 	SQL      string   `json:"sql"`
 	Revision uint32   `json:"revision"`
 	Epsilon  float64  `json:"epsilon"`
+	// Summed is set for a summed query. Its Epsilon is at δ = 10⁻⁶, and grows less than in proportion over answers.
+	Summed bool `json:"summed,omitempty"`
 	// Refused says why the client will not answer.
 	Refused   string       `json:"refused,omitempty"`
 	LastEpoch *EpochReport `json:"last_epoch,omitempty"`
 }
 
-// EpsilonSpent returns the most that any one device has spent in the last day.
+// EpsilonSpent returns the most that any one device has spent on local queries in the last day.
 func (c *Client) EpsilonSpent() float64 { return fromMicro(c.state.MostSpent(scheme.LocalEpsilon)) }
 
 // Status returns the client's state.
@@ -68,6 +77,7 @@ func (c *Client) Status() Status {
 		DevicesWithoutSlot: c.roster.turnedAway.Load(),
 		CertificateExpires: certificate.Expires,
 		EpsilonSpent:       c.EpsilonSpent(),
+		SummedEpsilonSpent: summed.EpsilonOfPico(c.state.MostSpent(scheme.Rho)),
 		Sources:            c.live.Status(),
 		BytesSent:          c.senders.bytes.Load(),
 	}
@@ -87,10 +97,14 @@ func (c *Client) Status() Status {
 		cost := latest.Scheme.Cost()
 		line := QueryStatus{
 			ID: q.ID, Name: q.Name, Analyst: q.Analyst, SQL: q.SQL,
-			Revision: latest.Revision, Epsilon: cost.Unit.Epsilon(cost.Amount),
+			Revision: latest.Revision, Epsilon: cost.Unit.Epsilon(cost.Amount), Summed: q.Mode == query.Summed,
 		}
-		if _, err := c.admit(entry, q.EpochAt(c.env.Clock.Now())+1); err != nil && !temporary(err) {
+		j, err := c.admit(entry, q.EpochAt(c.env.Clock.Now())+1)
+		if err != nil && !temporary(err) {
 			line.Refused = err.Error()
+		}
+		if errors.Is(err, errNoConsent) {
+			status.SuggestedConsent = j.policy.suggestConsent(c.env.Directory.History().Latest(), certificate.Cell)
 		}
 		status.Queries = append(status.Queries, line)
 	}

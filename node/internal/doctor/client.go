@@ -25,6 +25,9 @@ func (d *doctor) checkClient(ctx context.Context) {
 		return
 	}
 	d.fine("policy", "ε at most %g an answer and %g a day", policy.MaxEpsilonPerAnswer, policy.MaxEpsilonPerDay)
+	if len(policy.SummingProxies) > 0 {
+		d.fine("policy", "a further ε of at most %g a day on summed queries", policy.MaxSummedEpsilonPerDay)
+	}
 
 	source := d.config.Client.Source(gateway)
 	queries := d.queries()

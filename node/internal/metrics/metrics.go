@@ -86,7 +86,8 @@ func (s Sink) Client(c *client.Status) {
 	}
 	s.Gauge("client_queries", "Queries known.", float64(len(c.Queries)))
 	s.Gauge("client_queries_refused", "Queries refused.", float64(refused))
-	s.Gauge("client_epsilon_spent", "The most that one device spent in the last day.", c.EpsilonSpent)
+	s.Gauge("client_epsilon_spent", "The most that one device spent on local queries in the last day.", c.EpsilonSpent)
+	s.Gauge("client_summed_epsilon_spent", "The same on summed queries, which comes on top.", c.SummedEpsilonSpent)
 	s.counter("client_answers", "Answers made.", c.Answers)
 	s.counter("client_answers_delivered", "Answers whose every share was acknowledged.", c.Delivered)
 	s.counter("client_sent_bytes", "Bytes of batches sent.", c.BytesSent)

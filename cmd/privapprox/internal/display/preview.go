@@ -15,7 +15,7 @@ const previewRows = 10
 // Preview shows a device's owner what a query would do.
 func Preview(p *client.Preview) string {
 	var out strings.Builder
-	field := func(name, text string) { out.WriteString(Hang(fmt.Sprintf("%-9s", name), text)) }
+	field := func(name, text string) { out.WriteString(previewField(name, text)) }
 	field("Query", p.Name+": "+p.SQL)
 	if p.Refused != "" {
 		field("Policy", "refuses it, so no answer would be sent: "+p.Refused)
@@ -42,29 +42,49 @@ func Preview(p *client.Preview) string {
 	if len(p.Answers) > 0 {
 		field("Result", cmp.Or(p.Problem, sqlValues(p.Values), "no row"))
 		field("Truth", cmp.Or(strings.Join(p.Truth, " and "), "no value"))
+	}
+	if len(p.Answers) > 0 && p.Summed == nil {
 		field("Answers", fmt.Sprintf("%d draws of %s; a device sends one for an epoch", len(p.Answers), p.Mechanism))
 		for _, answer := range p.Answers {
 			field("", cmp.Or(strings.Join(answer, " and "), "no bucket"))
 		}
 	}
-	field("Cost", fmt.Sprintf("ε = %s an answer, against a cap of %g", Epsilon(p.Epsilon), p.MaxEpsilonPerAnswer))
-	field("", fmt.Sprintf("ε = %s a day at most, against a cap of %g, of which %s is left",
-		Epsilon(p.EpsilonPerDay), p.MaxEpsilonPerDay, epsilonLeft(p.EpsilonLeft)))
-	field("", Meaning(p.Epsilon))
+	if p.Summed != nil {
+		out.WriteString(summedPreview(p))
+	} else {
+		field("Cost", fmt.Sprintf("ε = %s an answer, against a cap of %g", Epsilon(p.Epsilon), p.MaxEpsilonPerAnswer))
+		field("", fmt.Sprintf("ε = %s a day at most, against a cap of %g, of which %s is left",
+			Epsilon(p.EpsilonPerDay), p.MaxEpsilonPerDay, epsilonLeft(p.EpsilonLeft)))
+		field("", Meaning(p.Epsilon))
+	}
 	field("So far", total(p.Total))
 	if p.Refused == "" && !p.Total.Incomplete {
-		after := p.Total.Epsilon + min(p.EpsilonPerDay, p.MaxEpsilonPerDay)
-		if p.Total.Left != nil {
-			after = min(after, p.Total.Epsilon+*p.Total.Left)
-		}
+		after := totalAfterADay(p)
 		field("", fmt.Sprintf("A day of this query could take the total to %s, at which a fixed yes/no fact could be guessed %s.",
-			Epsilon(after), guessed(after)))
+			Epsilon(after), guessed(after, p.Summed != nil || p.Total.SummedEpsilon > 0)))
 	}
 	for _, note := range p.Notes {
 		field("Note", note)
 	}
+	if p.Summed != nil {
+		out.WriteString(suggestedConsent(p.Summed.SuggestedConsent))
+	}
 	return out.String() + "\nNothing was sent or charged.\n"
 }
+
+// totalAfterADay is of both kinds together.
+func totalAfterADay(p *client.Preview) float64 {
+	if p.Summed != nil {
+		return p.Total.Epsilon + p.Summed.EpsilonAfterADay
+	}
+	added := min(p.EpsilonPerDay, p.MaxEpsilonPerDay)
+	if p.Total.Left != nil {
+		added = min(added, *p.Total.Left)
+	}
+	return p.Total.Epsilon + added + p.Total.SummedEpsilon
+}
+
+func previewField(name, text string) string { return Hang(fmt.Sprintf("%-9s", name), text) }
 
 func sqlValues(values []driver.Value) string {
 	texts := make([]string, len(values))

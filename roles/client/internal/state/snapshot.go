@@ -15,24 +15,31 @@ import (
 	"privapprox/roles/internal/sqlitefile"
 )
 
-// Snapshot is the roster and the ledger of local ε as last stored. A running client
+// Snapshot is the roster and the ledgers as last stored. A running client
 // has run a little longer since, so charges can only look younger than they are.
 type Snapshot struct {
 	Roster []Device
+	// The embedded Account is in local ε, and Summed in ρ.
+	Account
+	Summed Account
+	// Forgot is set if the totals may lack charges that format version 1 deleted.
+	Forgot bool
+}
+
+// Account is the ledger of one unit.
+type Account struct {
 	// Charges are those that still count, oldest first.
 	Charges []StoredCharge
 	// Queries sums the charges that are kept, by query, latest last.
 	Queries []QueryTotal
 	// Totals are by device ID, and "" for a lone device without one.
 	Totals map[string]Total
-	// Forgot is set if the totals may lack charges that format version 1 deleted.
-	Forgot bool
 }
 
 // StoredCharge is a charge that still counts.
 type StoredCharge struct {
-	Query        []byte
-	MicroEpsilon int64
+	Query  []byte
+	Amount int64
 	// Left is the running time until it ages out.
 	Left   time.Duration
 	bitmap []byte
@@ -87,16 +94,23 @@ func (s *Snapshot) read(db *sql.DB) (err error) {
 	if s.Roster, err = readRoster(db); err != nil {
 		return err
 	}
-	if err := s.readTotals(db, version); err != nil {
+	if err := s.readForgot(db, version); err != nil {
+		return err
+	}
+	return errors.Join(s.Account.read(db, scheme.LocalEpsilon, s.Roster), s.Summed.read(db, scheme.Rho, s.Roster))
+}
+
+func (a *Account) read(db *sql.DB, unit scheme.Unit, roster []Device) (err error) {
+	if a.Totals, err = readTotals(db, unit, roster); err != nil {
 		return err
 	}
 	err = sqlitefile.Each(db, func(row *sql.Rows) error {
 		var c StoredCharge
-		err := row.Scan(&c.Query, &c.MicroEpsilon, &c.Left, &c.bitmap)
-		s.Charges = append(s.Charges, c)
+		err := row.Scan(&c.Query, &c.Amount, &c.Left, &c.bitmap)
+		a.Charges = append(a.Charges, c)
 		return err
 	}, `SELECT query, micro_epsilon, charges.running + ?1 - client.running, slots FROM charges, client
-		WHERE unit = ?2 AND charges.running > client.running - ?1 ORDER BY charges.running`, Day, scheme.LocalEpsilon)
+		WHERE unit = ?2 AND charges.running > client.running - ?1 ORDER BY charges.running`, Day, unit)
 	if err != nil {
 		return err
 	}
@@ -105,14 +119,14 @@ func (s *Snapshot) read(db *sql.DB) (err error) {
 		var first, last int64
 		err := row.Scan(&q.Query, &q.Name, &q.Analyst, &q.Epochs, &q.Answers, &first, &last)
 		q.First, q.Last = time.UnixMilli(first).UTC(), time.UnixMilli(last).UTC()
-		s.Queries = append(s.Queries, q)
+		a.Queries = append(a.Queries, q)
 		return err
 	}, `SELECT query, name, analyst, count(*), sum(answers), min(epoch_start), max(epoch_start) FROM charges
-		WHERE unit = ? GROUP BY query ORDER BY max(running)`, scheme.LocalEpsilon)
+		WHERE unit = ? GROUP BY query ORDER BY max(running)`, unit)
 }
 
-// readTotals reads a file of version 1 as its upgrade would leave it.
-func (s *Snapshot) readTotals(db *sql.DB, version int) (err error) {
+// readForgot also makes a file of version 1 read as its upgrade would leave it.
+func (s *Snapshot) readForgot(db *sql.DB, version int) error {
 	forgot := "forgot"
 	if version == 1 {
 		forgot = version1Forgot
@@ -121,18 +135,15 @@ func (s *Snapshot) readTotals(db *sql.DB, version int) (err error) {
 			return err
 		}
 	}
-	if s.Totals, err = readTotals(db, scheme.LocalEpsilon, s.Roster); err != nil {
-		return err
-	}
 	return db.QueryRow(`SELECT ` + forgot + ` FROM client`).Scan(&s.Forgot)
 }
 
-// Spent returns each slot's micro-ε in the last day. Slots never charged are absent.
-func (s *Snapshot) Spent() map[uint32]int64 {
+// Spent returns each slot's amount in the last day. Slots never charged are absent.
+func (a *Account) Spent() map[uint32]int64 {
 	spent := make(map[uint32]int64)
-	for _, charge := range s.Charges {
+	for _, charge := range a.Charges {
 		for _, slot := range charge.Slots() {
-			spent[slot] += charge.MicroEpsilon
+			spent[slot] += charge.Amount
 		}
 	}
 	return spent
