@@ -6,13 +6,14 @@ import (
 	"strings"
 
 	"privapprox/protocol"
+	"privapprox/protocol/query"
 	"privapprox/protocol/tomlfile"
 )
 
 // Fault is a way in which part of a testnet fails or misbehaves.
 type Fault string
 
-// The faults. Any can be combined.
+// The faults. Any can be combined. The last two do nothing to a local query.
 const (
 	// ProxyDown stops the last proxy after the first epoch.
 	ProxyDown Fault = "proxy-down"
@@ -28,18 +29,27 @@ const (
 	ClientMalformed Fault = "client-malformed"
 	// Restart stops and starts nodes of every role, at random, between the phases of epochs.
 	Restart Fault = "restart"
+	// ClientInvalidProof has a third tenth of the devices send summed reports that count
+	// many times over, and so fail their proof. The truth leaves them out.
+	ClientInvalidProof Fault = "client-invalid-proof"
+	// ProxyAlterSum has the first proxy change its sums, slightly and grossly in turn.
+	ProxyAlterSum Fault = "proxy-alter-sum"
 )
 
 // Faults returns every Fault.
 func Faults() []Fault {
-	return []Fault{ProxyDown, ProxyTamper, ProxyDrop, ProxyReplay, ClientDuplicate, ClientMalformed, Restart}
+	return []Fault{
+		ProxyDown, ProxyTamper, ProxyDrop, ProxyReplay, ClientDuplicate, ClientMalformed, Restart,
+		ClientInvalidProof, ProxyAlterSum,
+	}
 }
 
 // FaultReport says what one fault did.
 type FaultReport struct {
 	Fault Fault
 	// Count is of proxies stopped; shares altered, dropped, or relabelled and
-	// invented; answers beyond a device's first; malformed answers; or restarts.
+	// invented; answers beyond a device's first; malformed answers; restarts;
+	// invalid reports; or sums altered.
 	Count int64
 	// Text says it in full.
 	Text string
@@ -68,13 +78,19 @@ func (c Config) checkFaults() error {
 	return nil
 }
 
-// faultWarnings says where the faults cost more accuracy than they otherwise would.
-func (c Config) faultWarnings() []string {
-	if c.has(ProxyDrop) && c.Shares == 2 && (c.Proxies == 2 || c.has(ProxyDown)) {
-		return []string{fmt.Sprintf("with only two proxies up, shares that one drops look like shares that the other invents: "+
-			"under %s counts will be low, and their errors widen for either", ProxyDrop)}
+// faultWarnings says where the faults cost more accuracy than they otherwise would, or do nothing.
+func (c Config) faultWarnings() (warnings []string) {
+	summed := c.Query.Mode == query.Summed
+	for _, f := range []Fault{ClientInvalidProof, ProxyAlterSum} {
+		if c.has(f) && !summed {
+			warnings = append(warnings, fmt.Sprintf(`%s does nothing to a local query; give --query a file with mode = "summed"`, f))
+		}
 	}
-	return nil
+	if c.has(ProxyDrop) && !summed && c.Shares == 2 && (c.Proxies == 2 || c.has(ProxyDown)) {
+		warnings = append(warnings, fmt.Sprintf("with only two proxies up, shares that one drops look like shares that the other invents: "+
+			"under %s counts will be low, and their errors widen for either", ProxyDrop))
+	}
+	return warnings
 }
 
 // conduct returns the fault that a device, given by index, takes part in, if any.
@@ -84,16 +100,20 @@ func (c Config) conduct(device int) Fault {
 		return ClientDuplicate
 	case device%10 == 1 && c.has(ClientMalformed):
 		return ClientMalformed
+	case device%10 == 2 && c.has(ClientInvalidProof) && c.Query.Mode == query.Summed:
+		return ClientInvalidProof
 	}
 	return ""
 }
 
 // inTruth reports whether the truth counts a device, given by index.
-func (c Config) inTruth(device int) bool { return c.conduct(device) != ClientMalformed }
+func (c Config) inTruth(device int) bool {
+	return c.conduct(device) == "" || c.conduct(device) == ClientDuplicate
+}
 
 // divide groups the devices' indices by their conduct.
 func (c Config) divide(devices int) (map[Fault][]int, error) {
-	if devices < 10 && (c.has(ClientDuplicate) || c.has(ClientMalformed)) {
+	if devices < 10 && (c.has(ClientDuplicate) || c.has(ClientMalformed) || c.has(ClientInvalidProof)) {
 		return nil, protocol.Invalidf("a client fault takes a tenth of the devices, but there are only %d; use 10 or more", devices)
 	}
 	byConduct := make(map[Fault][]int)

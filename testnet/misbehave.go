@@ -9,7 +9,6 @@ import (
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
-	"privapprox/protocol/share"
 	"privapprox/protocol/wire"
 	"privapprox/testnet/internal/dataset"
 	"privapprox/testnet/internal/fault"
@@ -18,7 +17,7 @@ import (
 
 // Which proxy does what. A testnet has at least two.
 const (
-	forger  = 0 // tampers and replays
+	forger  = 0 // tampers, replays and alters sums
 	dropper = 1
 )
 
@@ -52,44 +51,41 @@ func (t *Testnet) corrupt(m *rig.Member) {
 	c := t.config
 	p := &fault.Proxy{
 		Tamper: m.Number == forger && c.has(ProxyTamper), Replay: m.Number == forger && c.has(ProxyReplay),
-		Drop: m.Number == dropper && c.has(ProxyDrop),
+		Drop: m.Number == dropper && c.has(ProxyDrop), AlterSums: m.Number == forger && c.has(ProxyAlterSum),
 	}
-	if m.Role == node.RoleProxy && (p.Tamper || p.Replay || p.Drop) {
+	if m.Role == node.RoleProxy && (p.Tamper || p.Replay || p.Drop || p.AlterSums) {
 		t.rogueProxies[m.Number] = p
 		m.Options.WrapHost = p.Wrap
 	}
 }
 
 // misanswer has the misbehaving devices send, while the proxies take shares.
-func (r *replay) misanswer(ctx context.Context, s *subject, epoch query.Epoch, truths []mechanism.Truth) (err error) {
+func (r *replay) misanswer(ctx context.Context, s *subject, epoch query.Epoch, truths []mechanism.Truth) error {
 	if len(r.rogueGateways) == 0 {
 		return nil
 	}
-	q := s.Query
 	inForce := s.plans[0]
 	for _, p := range s.plans {
 		if p.From <= epoch {
 			inForce = p
 		}
 	}
-	e := fault.Epoch{Header: share.Header{Query: s.ID, Epoch: epoch, Revision: inForce.Revision}, S: inForce.S, Shares: r.config.Shares}
-	if e.Mechanism, err = mechanism.New(inForce.Mechanism, len(q.Buckets), q.MaxBuckets); err != nil {
+	misconducts, err := r.misconducts(s.Query, inForce, epoch)
+	if err != nil {
 		return err
 	}
-	for _, proxy := range running(r.rig.Proxies) {
-		e.Proxies = append(e.Proxies, proxy.ID)
-	}
-	if g := r.rogueGateways[ClientDuplicate]; g != nil {
+	for f, answer := range misconducts {
+		g := r.rogueGateways[f]
+		if g == nil {
+			continue
+		}
 		devices := make([]fault.Device, len(g.devices))
 		for slot, i := range g.devices {
 			devices[slot] = fault.Device{Truth: truths[i], Stratum: s.data.Stratum(i)}
 		}
-		if err := g.Duplicate(ctx, e, devices, &g.attempts); err != nil {
+		if err := answer(ctx, g.Gateway, devices, &g.attempts); err != nil {
 			return err
 		}
-	}
-	if g := r.rogueGateways[ClientMalformed]; g != nil {
-		return g.Malform(ctx, e, len(g.devices), &g.attempts)
 	}
 	return nil
 }
@@ -157,8 +153,28 @@ func (r *replay) report(f Fault) FaultReport {
 		return say(d.Dropped, "%s acknowledged %d shares and dropped %d of them", operators[dropper], d.Shares, d.Dropped)
 	case ProxyReplay:
 		d := r.rogueProxies[forger].Deeds()
-		return say(d.Relabelled+d.Invented, "%s sent %d runs again, relabelled %d old shares and invented %d",
-			operators[forger], d.Resent, d.Relabelled, d.Invented)
+		records := "shares"
+		if r.query.Query.Mode == query.Summed {
+			records = "sums"
+		}
+		return say(d.Relabelled+d.Invented, "%s sent %d runs again, relabelled %d old %s and invented %d",
+			operators[forger], d.Resent, d.Relabelled, records, d.Invented)
+	case ProxyAlterSum:
+		d := r.rogueProxies[forger].Deeds()
+		if d.Shifted == 0 {
+			return say(0, "%s released no sum to alter", operators[forger])
+		}
+		return say(d.Shifted+d.Inflated, "%s moved %d devices from the second bucket to the first in each of %d sums. "+
+			"A change that small goes unseen: those windows look sound, and are wrong. "+
+			"It inflated %d more beyond what noise can explain, which the aggregator can tell, and refuses",
+			operators[forger], d.Moved/d.Shifted, d.Shifted, d.Inflated)
+	case ClientInvalidProof:
+		g := r.rogueGateways[f]
+		if g == nil {
+			return say(0, "no device took part, since the first query is local")
+		}
+		return say(g.attempts.Answers, "%d devices, which the truth leaves out, sent %d reports that each tried to add %d to the first bucket. "+
+			"A report that fails its proof shows as rejected", len(g.devices), g.attempts.Answers, fault.Stuffing)
 	case ClientDuplicate:
 		g := r.rogueGateways[f]
 		a := g.attempts

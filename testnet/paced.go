@@ -136,6 +136,11 @@ func (p *pacedReplay) endEpoch(ctx context.Context, q *pacedQuery, epoch query.E
 			return err
 		}
 	}
+	if q.ID == p.query.ID {
+		if err := p.stopAt(ctx, epoch); err != nil {
+			return err
+		}
+	}
 	reach := keepRows
 	for _, other := range p.queries {
 		reach = max(reach, (other.Query.Every + other.Query.Lookback + other.plans[0].Deadlines.Due()).Std())

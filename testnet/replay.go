@@ -29,8 +29,9 @@ type Summary struct {
 	Answers, Bytes int64
 	// Privacy is that of the last window.
 	Privacy estimate.Privacy
-	// EpsilonSpent is the most that a device's ledger held for any one day.
-	EpsilonSpent float64
+	// EpsilonSpent is the most that a device's ledger held for any one day for
+	// local queries, and SummedEpsilonSpent for summed ones.
+	EpsilonSpent, SummedEpsilonSpent float64
 	// Faults says what each did, and Proxies how the aggregator saw each proxy.
 	Faults  []FaultReport
 	Proxies []wire.ProxyStatus
@@ -127,6 +128,9 @@ func (r *replay) runEpoch(ctx context.Context, epoch query.Epoch, truths []mecha
 		if err := r.rig.Proxies[len(r.rig.Proxies)-1].Stop(); err != nil {
 			return err
 		}
+	}
+	if err := cmp.Or(r.rig.Clock.Jump(ctx, r.query.Query.End(epoch)), r.stopAt(ctx, epoch)); err != nil {
+		return err
 	}
 	for phase := rig.Recorded; phase <= rig.Last(r.query.Query); phase++ {
 		if err := cmp.Or(r.rig.Reach(ctx, r.query, epoch, phase), r.notePlan()); err != nil {

@@ -15,10 +15,8 @@ import (
 
 	"privapprox/node/dashboard"
 	"privapprox/protocol"
-	"privapprox/protocol/mechanism"
 	"privapprox/protocol/plan"
 	"privapprox/protocol/wire"
-	"privapprox/roles/client"
 	"privapprox/testnet/internal/dataset"
 	"privapprox/testnet/internal/fault"
 	"privapprox/testnet/internal/rig"
@@ -98,14 +96,15 @@ func (t *Testnet) start(ctx context.Context) error {
 	}
 	if q.Population > 0 {
 		// A count stands for the population, so it must leave out what the truth does.
-		q.Population = max(1, q.Population-q.Population*int64(len(byConduct[ClientMalformed]))/int64(len(t.data.Devices)))
+		leftOut := len(byConduct[ClientMalformed]) + len(byConduct[ClientInvalidProof])
+		q.Population = max(1, q.Population-q.Population*int64(leftOut)/int64(len(t.data.Devices)))
 	}
 	fleet := plan.Fleet{
 		Devices: []float64{cmp.Or(float64(q.Population), float64(len(t.data.Devices)))}, Clients: float64(clients),
 		Shares: t.config.Shares, Proxies: t.config.Proxies, MinBatch: t.config.MinBatch,
 	}
 	epochs := t.data.Until - t.data.First
-	q.Duration = protocol.Duration(epochs) * q.Every
+	fitDuration(&q, epochs)
 	if _, err := plan.Propose(&q, fleet); err != nil {
 		return err
 	}
@@ -123,7 +122,7 @@ func (t *Testnet) start(ctx context.Context) error {
 	if t.query, err = t.rig.Submit(ctx, &q); err != nil {
 		return err
 	}
-	if err := refusal(t.rig.Clients[:clients]); err != nil {
+	if err := cmp.Or(refusal(t.rig.Clients[:clients]), t.announce(t.query.Query, t.query.Plan)); err != nil {
 		return err
 	}
 	t.setup = Setup{
@@ -135,7 +134,7 @@ func (t *Testnet) start(ctx context.Context) error {
 	if t.dashboard != nil {
 		t.setup.URL = t.dashboard.URL()
 	}
-	t.setup.Warnings, err = defaultPolicyWarnings(t.query)
+	t.setup.Warnings, err = defaultPolicyWarnings(t.query.Query, t.query.Plan)
 	t.setup.Warnings = append(t.setup.Warnings, t.config.faultWarnings()...)
 	return err
 }
@@ -190,25 +189,6 @@ func (t *Testnet) joinClient(ctx context.Context, devices []int) (*rig.Member, e
 		return nil, err
 	}
 	return t.rig.JoinClient(database, len(ids))
-}
-
-func defaultPolicyWarnings(status *wire.QueryStatus) ([]string, error) {
-	q := status.Query
-	policy := client.DefaultPolicy()
-	m, err := mechanism.New(status.Plan.Mechanism, len(q.Buckets), q.MaxBuckets)
-	if err != nil {
-		return nil, err
-	}
-	var warnings []string
-	if err := policy.Permits(q, m); err != nil {
-		warnings = append(warnings, "a device with the default policy would refuse this query: "+err.Error())
-	}
-	if daily := plan.DailyEpsilon(q, m.Epsilon(), 1); daily > policy.MaxEpsilonPerDay {
-		warnings = append(warnings, fmt.Sprintf("answering every epoch costs ε = %.0f a day; "+
-			"a device with the default policy falls silent at %g",
-			daily, policy.MaxEpsilonPerDay))
-	}
-	return warnings, nil
 }
 
 // Setup describes the testnet.

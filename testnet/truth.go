@@ -32,6 +32,9 @@ func (p *pacedReplay) track(ctx context.Context, status *wire.QueryStatus) (*pac
 		if err != nil {
 			return nil, err
 		}
+		if err := p.announce(status.Query, status.Plan); err != nil {
+			return nil, err
+		}
 		q = &pacedQuery{
 			subject: newSubject(status, data), answering: map[query.Epoch][]mechanism.Truth{},
 			counts: map[query.Epoch]dataset.Counts{}, omitted: map[query.Epoch][]int{},

@@ -29,13 +29,16 @@ With --dashboard it replays at a pace that can be watched in a browser, runs the
 queries submitted there too, and stays up until interrupted.
 
 Faults, which can be combined:
-  proxy-down        a proxy stops after the first epoch
-  proxy-tamper      a proxy alters a fifth of its shares
-  proxy-drop        a proxy acknowledges a fifth of its shares and drops them
-  proxy-replay      a proxy resends runs, relabels old shares and invents more
-  client-duplicate  a tenth of the devices answer many times
-  client-malformed  a tenth of the devices send malformed answers
-  restart           nodes of every role restart at random`,
+  proxy-down            a proxy stops after the first epoch
+  proxy-tamper          a proxy alters a fifth of its shares
+  proxy-drop            a proxy acknowledges a fifth of its shares and drops them
+  proxy-replay          a proxy resends runs, and pads them with old and made-up records
+  client-duplicate      a tenth of the devices answer many times
+  client-malformed      a tenth of the devices send malformed answers
+  restart               nodes of every role restart at random
+and for a summed query:
+  client-invalid-proof  a tenth of the devices try to count 100 times over
+  proxy-alter-sum       a proxy changes its sums, slightly and grossly in turn`,
 		Example: `  privapprox testnet
   privapprox testnet --dashboard 127.0.0.1:8080
   privapprox testnet --fault proxy-tamper --fault restart

@@ -47,7 +47,7 @@ const (
 
 // Duplicate has each sampled device send a fresh, honestly randomized answer
 // through every choice of proxies, under its own slot alone.
-func (g *Gateway) Duplicate(ctx context.Context, e Epoch, devices []Device, attempts *Attempts) error {
+func (e Epoch) Duplicate(ctx context.Context, g *Gateway, devices []Device, attempts *Attempts) error {
 	random := mechanism.NewRandom()
 	offers := Offers{}
 	var answer mechanism.Answer
@@ -67,7 +67,7 @@ func (g *Gateway) Duplicate(ctx context.Context, e Epoch, devices []Device, atte
 
 // Malform has every device send an answer that is a byte too long or, for every
 // second one under subset, all ones. Both have a correct message ID.
-func (g *Gateway) Malform(ctx context.Context, e Epoch, devices int, attempts *Attempts) error {
+func (e Epoch) Malform(ctx context.Context, g *Gateway, devices []Device, attempts *Attempts) error {
 	random := mechanism.NewRandom()
 	allOnes := Offers{}
 	tooLong := Offers{}

@@ -2,6 +2,7 @@ package fault
 
 import (
 	"context"
+	"crypto/sha256"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -9,9 +10,11 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"privapprox/protocol/share"
 	"privapprox/protocol/wire"
+	"privapprox/roles/client"
 	"privapprox/testnet/internal/rig"
 )
 
@@ -19,15 +22,20 @@ import (
 type Gateway struct {
 	member *rig.Member
 	host   host.Host
+	plans  map[share.Header][sha256.Size]byte // digests, by query and revision
 }
 
 // Seize takes over a client that has not started. Its role gets a policy that
 // refuses every query, and so only keeps its connections and certificate.
 func Seize(member *rig.Member) (*Gateway, error) {
-	g := &Gateway{member: member}
+	g := &Gateway{member: member, plans: make(map[share.Header][sha256.Size]byte)}
 	member.Options.WrapHost = func(h host.Host) host.Host { g.host = h; return h }
-	policy := rig.OpenPolicy()
+	policy, err := client.ReadPolicy(member.Dir)
+	if err != nil {
+		return nil, err
+	}
 	policy.MaxEpsilonPerAnswer = 1e-6
+	policy.MaxSummedEpsilonPerDay = 1e-6
 	return g, policy.Write(member.Dir)
 }
 
@@ -53,36 +61,60 @@ type Verdicts map[wire.Verdict]int64
 
 // Send makes the offers, and adds the replies to verdicts.
 func (g *Gateway) Send(ctx context.Context, header share.Header, offers Offers, verdicts Verdicts) error {
-	certificate, err := os.ReadFile(filepath.Join(g.member.Dir, "certificate"))
+	frame := func(batch wire.Batch) []byte { return batch.AppendFrame(nil) }
+	return g.send(ctx, carrier{wire.SharesProtocol, header, frame}, offers, verdicts)
+}
+
+// carrier is how batches of one kind of query travel.
+type carrier struct {
+	protocol protocol.ID
+	header   share.Header
+	frame    func(wire.Batch) []byte
+}
+
+func (g *Gateway) certificate() ([]byte, error) {
+	return os.ReadFile(filepath.Join(g.member.Dir, "certificate"))
+}
+
+func (g *Gateway) send(ctx context.Context, by carrier, offers Offers, verdicts Verdicts) error {
+	certificate, err := g.certificate()
 	if err != nil {
 		return err
 	}
 	for proxy, list := range offers {
-		if err := g.sendTo(ctx, proxy, certificate, header, list, verdicts); err != nil {
+		if err := g.sendTo(ctx, proxy, certificate, by, list, verdicts); err != nil {
 			return fmt.Errorf("a misbehaving gateway could not send to proxy %s: %w", proxy, err)
 		}
 	}
 	return nil
 }
 
-func (g *Gateway) sendTo(ctx context.Context, proxy peer.ID, certificate []byte, header share.Header,
-	offers []Offer, verdicts Verdicts) error {
+// open returns a stream that ends with ctx, and the function that closes it.
+func (g *Gateway) open(ctx context.Context, proxy peer.ID, id protocol.ID) (network.Stream, func(), error) {
 	// Forcing the dial skips the back-off from when the proxy was restarting.
-	stream, err := g.host.NewStream(network.WithForceDirectDial(ctx, "testnet"), proxy, wire.SharesProtocol)
+	stream, err := g.host.NewStream(network.WithForceDirectDial(ctx, "testnet"), proxy, id)
+	if err != nil {
+		return nil, nil, err
+	}
+	forget := context.AfterFunc(ctx, func() { _ = stream.Reset() })
+	return stream, func() { forget(); _ = stream.Close() }, nil
+}
+
+func (g *Gateway) sendTo(ctx context.Context, proxy peer.ID, certificate []byte, by carrier, offers []Offer, verdicts Verdicts) error {
+	stream, closeStream, err := g.open(ctx, proxy, by.protocol)
 	if err != nil {
 		return err
 	}
-	defer stream.Close()
-	defer context.AfterFunc(ctx, func() { _ = stream.Reset() })()
+	defer closeStream()
 	if err := wire.WriteFrame(stream, certificate); err != nil {
 		return err
 	}
 	for len(offers) > 0 {
-		batch := wire.Batch{Header: header, ShareSize: len(offers[0].Share)}
+		batch := wire.Batch{Header: by.header, ShareSize: len(offers[0].Share)}
 		for ; len(offers) > 0 && !batch.Full(); offers = offers[1:] {
 			batch.Add(offers[0].Slot, offers[0].ID, offers[0].Share)
 		}
-		if _, err := stream.Write(batch.AppendFrame(nil)); err != nil {
+		if _, err := stream.Write(by.frame(batch)); err != nil {
 			return err
 		}
 		frame, err := wire.ReadFrame(stream, wire.BatchLimit, nil)

@@ -9,7 +9,9 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/host"
 
+	"privapprox/protocol/query"
 	"privapprox/protocol/share"
+	"privapprox/protocol/summed"
 	"privapprox/protocol/wire"
 	"privapprox/testnet/internal/tap"
 )
@@ -18,21 +20,26 @@ import (
 // order of random IDs, so every fifth share is a random sample.
 const spoilEvery = 5
 
-// Proxy rewrites a real proxy's runs. They stay sorted, so they reach the join.
+// Proxy rewrites a real proxy's runs, and the summed reports that it receives.
+// Runs stay sorted, so they reach the join.
 type Proxy struct {
-	Tamper, Drop, Replay bool
+	Tamper, Drop, Replay, AlterSums bool
 
 	mu       sync.Mutex
 	deeds    Deeds
+	summed   map[query.ID]*summed.Mechanism
 	previous tap.Run // the last one delivered, before it was rewritten
 }
 
-// Deeds counts what a Proxy did in the runs that the aggregator acknowledged.
+// Deeds counts what a Proxy did to reports, and in the runs that the aggregator acknowledged.
 type Deeds struct {
 	// Shares counts those that clients gave it.
 	Shares, Altered, Dropped int64
-	// Resent counts runs; Relabelled and Invented count shares.
+	// Resent counts runs; Relabelled and Invented count shares, or a summed query's sums.
 	Resent, Relabelled, Invented int64
+	// Shifted counts sums with a small change, which Moved so many devices in all.
+	// Inflated counts those with a gross one.
+	Shifted, Moved, Inflated int64
 }
 
 // Deeds returns what the proxy has done so far.
@@ -43,7 +50,9 @@ func (p *Proxy) Deeds() Deeds {
 }
 
 // Wrap is for node.Options.WrapHost.
-func (p *Proxy) Wrap(h host.Host) host.Host { return tap.Runs(p.deliver)(h) }
+func (p *Proxy) Wrap(h host.Host) host.Host {
+	return tap.Reports(p.spoilReport)(tap.Runs(p.deliver)(h))
+}
 
 func (p *Proxy) deliver(honest tap.Run, send tap.SendRun) (*wire.RunAck, error) {
 	p.mu.Lock()
@@ -69,21 +78,37 @@ func (p *Proxy) deliver(honest tap.Run, send tap.SendRun) (*wire.RunAck, error) 
 	return ack, nil
 }
 
+// spoil counts a share, may alter it, and reports whether the proxy keeps it.
+func (p *Proxy) spoil(share []byte, deeds *Deeds) (keep bool) {
+	deeds.Shares++
+	if p.Drop && deeds.Shares%spoilEvery == 1 {
+		deeds.Dropped++
+		return false
+	}
+	if p.Tamper && deeds.Shares%spoilEvery == 0 {
+		// Without the hash, this would flip a local answer's first bits.
+		share[0] ^= 0b11
+		deeds.Altered++
+	}
+	return true
+}
+
 func (p *Proxy) rewrite(run tap.Run, deeds *Deeds) (records []byte) {
 	size := run.Header.RecordSize
 	shareAt := share.RecordSize(0)
-	for record := range slices.Chunk(run.Records, size) {
-		deeds.Shares++
-		if p.Drop && deeds.Shares%spoilEvery == 1 {
-			deeds.Dropped++
-			continue
+	records = slices.Clone(run.Records)
+	sums := p.summed[run.Header.Query]
+	switch {
+	case sums == nil:
+		kept := records[:0]
+		for record := range slices.Chunk(records, size) {
+			if p.spoil(record[shareAt:], deeds) {
+				kept = append(kept, record...)
+			}
 		}
-		records = append(records, record...)
-		if p.Tamper && deeds.Shares%spoilEvery == 0 {
-			// Without the hash, this would flip the answer's first bits.
-			records[len(records)-size+shareAt] ^= 0b11
-			deeds.Altered++
-		}
+		records = kept
+	case p.AlterSums:
+		alterSums(sums, records, deeds)
 	}
 	if !p.Replay {
 		return records
@@ -94,7 +119,9 @@ func (p *Proxy) rewrite(run tap.Run, deeds *Deeds) (records []byte) {
 	}
 	for record := range slices.Chunk(slices.Clone(run.Records), size) {
 		_, _ = rand.Read(record[:share.IDSize])
-		_, _ = rand.Read(record[shareAt:])
+		if sums == nil {
+			_, _ = rand.Read(record[shareAt:])
+		}
 		records = append(records, record...)
 		deeds.Invented++
 	}
