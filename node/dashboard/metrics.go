@@ -37,7 +37,7 @@ func (a *api) metrics(w http.ResponseWriter, r *http.Request) {
 		window, err := a.latestWindow(r.Context(), q.QueryStatus)
 		up = up && err == nil
 		if window != nil {
-			setWindow(set, window)
+			setWindow(set, window, q.Query.Mode)
 		}
 	}
 	set("aggregator_up", "1 if the aggregator answered.", flag(up), nil)
@@ -66,11 +66,18 @@ func (a *api) latestWindow(ctx context.Context, status *wire.QueryStatus) (*esti
 	return nil, nil
 }
 
-func setWindow(set func(name, help string, value float64, labels prometheus.Labels), w *estimate.Window) {
+func setWindow(set func(name, help string, value float64, labels prometheus.Labels), w *estimate.Window, mode string) {
 	ofQuery := prometheus.Labels{"query": w.Name}
 	set("window_end_timestamp_seconds", "When the latest window ended.", float64(w.End.UnixMilli())/1000, ofQuery)
 	set("window_answers", "Valid answers in the window.", float64(w.Answers), ofQuery)
-	set("window_epsilon", "Local epsilon of one answer.", w.Privacy.Epsilon, ofQuery)
+	switch p := w.Privacy; {
+	case p.Summed != nil:
+		const assumes = ", at delta 1e-6, while one proxy of a device's pair is honest."
+		set("window_summed_epsilon", "Epsilon of one summed answer"+assumes, p.Summed.Epsilon, ofQuery)
+		set("window_summed_epsilon_per_day", "Epsilon of a day's summed answers"+assumes, p.Summed.EpsilonPerDay, ofQuery)
+	case mode != query.Summed:
+		set("window_epsilon", "Local epsilon of one answer.", p.Epsilon, ofQuery)
+	}
 	set("window_confidence", "Confidence of the window's errors.", w.Confidence, ofQuery)
 	for _, status := range []string{estimate.StatusOK, estimate.StatusDegraded, estimate.StatusTooFew} {
 		set("window_status", "1 for the window's status.", flag(w.Status == status), prometheus.Labels{"query": w.Name, "status": status})

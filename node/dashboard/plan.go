@@ -11,6 +11,7 @@ import (
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
+	"privapprox/protocol/scheme"
 	"privapprox/protocol/tomlfile"
 	"privapprox/protocol/wire"
 )
@@ -22,7 +23,9 @@ type forecast struct {
 	File     string       `json:"file"`
 	Devices  float64      `json:"devices"`
 	Expected *expected    `json:"expected"`
+	// Curve is for a local query alone. Modes compares both.
 	Curve    []curvePoint `json:"curve"`
+	Modes []modePoint `json:"modes"`
 }
 
 type fieldError struct {
@@ -33,12 +36,21 @@ type fieldError struct {
 type expected struct {
 	Mechanism     mechanism.Kind `json:"mechanism"`
 	S             float64        `json:"s"`
-	Epsilon       float64        `json:"epsilon"`
 	Answers       float64        `json:"answers"`
 	Bytes         float64        `json:"bytes"`
 	FractionError float64        `json:"fraction_error"`
-	EpsilonPerDay float64        `json:"epsilon_per_day"`
 	LimitedBy     plan.Limit     `json:"limited_by"`
+	// Epsilon and EpsilonPerDay are local. A summed query has Summed instead.
+	Epsilon       float64        `json:"epsilon,omitzero"`
+	EpsilonPerDay float64        `json:"epsilon_per_day,omitzero"`
+	Summed *scheme.SummedPrivacy `json:"summed,omitempty"`
+}
+
+// modePoint is each mode's least fraction error at one ε a day. It is nil where the mode cannot run.
+type modePoint struct {
+	EpsilonPerDay float64 `json:"epsilon_per_day"`
+	Local *float64 `json:"local"`
+	Summed *float64 `json:"summed"`
 }
 
 type curvePoint struct {
@@ -59,7 +71,10 @@ func (a *api) plan(w http.ResponseWriter, r *http.Request) error {
 var budgetKey = regexp.MustCompile(`budget\.[a-z_]+`)
 
 func (d draft) forecast(status *wire.FleetStatus) forecast {
-	f := forecast{Errors: []fieldError{}, Warnings: []string{}, Curve: []curvePoint{}, Devices: cmp.Or(d.Devices, status.Devices)}
+	f := forecast{
+Errors: []fieldError{}, Warnings: []string{}, Curve: []curvePoint{}, Modes: []modePoint{},
+Devices: cmp.Or(d.Devices, status.Devices),
+}
 	q, file, err := d.parse()
 	if err != nil {
 		mistake, ok := errors.AsType[*tomlfile.Error](err)
@@ -71,7 +86,13 @@ func (d draft) forecast(status *wire.FleetStatus) forecast {
 	}
 	f.File = file
 	f.Devices = cmp.Or(d.Devices, float64(q.Population), status.Devices)
-	fleet := plan.Fleet{Devices: []float64{f.Devices}, Shares: status.Shares, Proxies: len(status.Proxies), MinBatch: status.MinBatch}
+	cells := map[string]bool{}
+	for _, proxy := range status.Proxies {
+		cells[proxy.Cell] = true
+	}
+	fleet := plan.Fleet{
+	Devices: []float64{f.Devices}, Shares: status.Shares, Proxies: len(status.Proxies), MinBatch: status.MinBatch, Cells: len(cells),
+	}
 	if d.Devices == 0 {
 		fleet.Clients = status.Clients
 	}
@@ -79,38 +100,44 @@ func (d draft) forecast(status *wire.FleetStatus) forecast {
 		f.Warnings = append(f.Warnings, "The fleet's size is not known yet, so neither is the error. Enter a number of devices to see it.")
 	} else {
 		f.Curve = curve(q, fleet)
+		f.Modes = modes(q, fleet)
 	}
 	p, err := plan.Propose(q, fleet)
 	if err != nil {
 		f.Errors = append(f.Errors, fieldError{budgetKey.FindString(err.Error()), err.Error()})
 		return f
 	}
-	s := slices.Max(p.S).Float()
-	epsilon := publishedCost(q, p.Scheme, s)
-	f.Expected = &expected{p.Mechanism.Kind, s, epsilon, p.Answers, p.Bytes, p.FractionError, plan.DailyEpsilon(q, epsilon, s), p.Limit}
+	f.Expected = &expected{
+		Mechanism: p.Mechanism.Kind, S: slices.Max(p.S).Float(),
+		Answers: p.Answers, Bytes: p.Bytes, FractionError: p.FractionError, LimitedBy: p.Limit,
+	}
 	if f.Devices > 0 {
 		f.Warnings = append(f.Warnings, p.Warnings(q)...)
 	}
-	if limit := status.Policy.MaxEpsilonPerAnswer; limit > 0 && p.Scheme.Cost().Amount > limit {
-		f.Warnings = append(f.Warnings, fmt.Sprintf("Devices with the fleet's suggested policy refuse an ε over %g.", limit))
-	}
-	daily := plan.DailyEpsilon(q, p.Scheme.Cost().Amount, s)
-	if limit := status.Policy.MaxEpsilonPerDay; limit > 0 && daily+status.EpsilonPerDay > limit {
-		f.Warnings = append(f.Warnings,
-			fmt.Sprintf("With the running queries this needs ε = %.4g a day, over the fleet's %g, so it will be refused.",
-				daily+status.EpsilonPerDay, limit))
-	}
+	f.price(q, p.Scheme, status)
 	return f
 }
 
-// curve returns the least error at each ε, within the query's other ceilings.
+func modes(q *query.Query, fleet plan.Fleet) (points []modePoint) {
+	for _, perDay := range []float64{0.5, 1, 2, 4, 7, 10, 20, 35, 50, 70, 100, 150, 200} {
+		points = append(points, modePoint{
+			perDay, plan.ErrorInMode(*q, query.Local, perDay, fleet), plan.ErrorInMode(*q, query.Summed, perDay, fleet),
+		})
+	}
+	return points
+}
+
+// curve returns the least error at each local ε, within the query's other ceilings.
 func curve(q *query.Query, fleet plan.Fleet) []curvePoint {
+	points := []curvePoint{}
+	if q.Mode == query.Summed {
+		return points
+	}
 	epsilons := []float64{0.25, 0.35, 0.5, 0.75, 1, 1.25, 1.5, 2, 2.5, 3, 3.5, 4, 5, 6, 8}
 	if q.Budget.Epsilon != 0 {
 		epsilons = append(epsilons, q.Budget.Epsilon)
 	}
 	slices.Sort(epsilons)
-	points := []curvePoint{}
 	for _, epsilon := range slices.Compact(epsilons) {
 		varied := *q
 		varied.Parameters = nil

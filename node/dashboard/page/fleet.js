@@ -18,6 +18,7 @@ import { epsilon, number, plural, time } from "./format.js";
  * @property {number} incomplete
  * @property {number} late
  * @property {boolean} suspect
+ * @property {boolean} [declines_summed]
  */
 
 /**
@@ -30,6 +31,7 @@ import { epsilon, number, plural, time } from "./format.js";
  * @property {number} devices
  * @property {number} clients
  * @property {number} epsilon_per_day
+ * @property {{epsilon_per_day: number, max_epsilon_per_day: number, consent: {given: number, withheld: number}}} [summed]
  * @property {Proxy[] | null} proxies
  */
 
@@ -69,7 +71,7 @@ function row(proxy, fleet, live) {
   const cell = fleet.proxies?.some((other) => other.cell !== proxy.cell) ? ` · cell ${proxy.cell}` : "";
   return el("tr", { "data-proxy": proxy.id },
     el("th", { scope: "row" }, proxy.operator, " ", proxy.suspect ? el("span", { class: "badge bad" }, "Suspect") : "",
-      el("div", { class: "form-hint", title: proxy.id }, `…${proxy.id.slice(-8)}${cell}`)),
+      el("div", { class: "form-hint", title: proxy.id }, `…${proxy.id.slice(-8)}${cell}`, proxy.declines_summed && " · no summed queries")),
     ...cells.map((content, i) => el("td", { "data-label": columns[i] }, el("span", {}, ...content))));
 }
 
@@ -78,15 +80,23 @@ const suspicion = (proxy) => el("p", { class: "notice bad" }, el("strong", {}, `
   `${percent(proxy.mismatched, proxy.shares - proxy.incomplete)} of those checked failed their hash, clearly more than at any other proxy of its cell. `,
   "That is evidence, not proof: devices can send bad hashes too. Ask its operator, or revoke it:", el("code", { class: "fleet-command" }, `privapprox fleet revoke ${proxy.id}`));
 
+/** @param {number} perDay */
+const needed = (perDay) => (perDay > 0 ? epsilon(perDay) : "None");
+
 /** @param {Fleet} fleet */
 function facts(fleet) {
-  // A testnet lifts the cap by making it huge.
-  const cap = fleet.policy.max_epsilon_per_day < 1e6 ? `; the suggested policy allows ${epsilon(fleet.policy.max_epsilon_per_day)}` : "";
+  // A testnet lifts a cap by making it huge.
+  const cap = (/** @type {number} */ most) => (most < 1e5 ? `; the suggested policy allows ${epsilon(most)}` : "");
+  const { summed } = fleet;
   return [
     ["Devices", number(fleet.devices), `estimated; on ${plural(fleet.clients, "client")}`],
     ["Shares per answer", number(fleet.shares), "each through a different operator"],
     ["Minimum batch", number(fleet.min_batch), "answers, or the epoch is left out"],
-    ["ε per day", epsilon(fleet.epsilon_per_day), `needed of each device by the running queries${cap}`],
+    ["Local ε per day", needed(fleet.epsilon_per_day), `needed of each device by the running local queries${cap(fleet.policy.max_epsilon_per_day)}`],
+    ...summed ? [
+      ["Summed ε per day", needed(summed.epsilon_per_day), `needed by the running summed queries${cap(summed.max_epsilon_per_day)}`],
+      ["Consent to summing", number(summed.consent.given), `of ${plural(summed.consent.given + summed.consent.withheld, "connected device")}`],
+    ] : [],
   ].map(([name, value, detail]) => el("div", {}, el("dt", {}, name), el("dd", {}, value), el("dd", { class: "form-hint" }, detail)));
 }
 

@@ -25,24 +25,32 @@ const specs = {
     { key: "slide", label: "Slide", unset: "one epoch", hint: "The time between results." },
   ],
   budget: [
-    { key: "budget.epsilon", label: "Ceiling on ε", kind: "number", unset: "2", hint: "Per answer." },
+    {
+      key: "mode", label: "Mode", wide: true, choices: { "": "Local: each device adds noise", summed: "Summed: two proxies add noise to the sum" },
+      hint: "Local holds whoever colludes. Summed needs far less ε, but one of a device’s two proxies must be honest, and its owner must consent.",
+    },
+    { key: "budget.epsilon", mode: "local", label: "Ceiling on ε", kind: "number", unset: "2", hint: "Per answer." },
+    { key: "budget.epsilon_per_day", mode: "summed", label: "ε per day", kind: "number", unset: "4", hint: "For all of a day’s answers." },
     { key: "budget.error", label: "Error target", kind: "number", unset: "none", hint: "0.03 is ±3 points." },
     { key: "budget.confidence", label: "Confidence", kind: "number", unset: "0.95", hint: "Of the error bars." },
   ],
   rare: [
     { key: "budget.answers", label: "Ceiling on answers", kind: "number", unset: "none", hint: "Per epoch." },
     { key: "budget.bytes", label: "Ceiling on traffic", unset: "none", hint: "Per epoch: 1MB, 512KiB." },
-    { key: "budget.epsilon_zk", label: "Ceiling on ε_zk", kind: "number", unset: "none", hint: "The zero-knowledge bound." },
+    { key: "budget.epsilon_zk", mode: "local", label: "Ceiling on ε_zk", kind: "number", unset: "none", hint: "The zero-knowledge bound." },
     { key: "budget.latency", label: "Latency", unset: "none", hint: "From epoch end to result." },
     { key: "duration", label: "Duration", unset: "until stopped", hint: "How long the query runs." },
     { key: "lookback", label: "Lookback", unset: "0s", hint: "Earlier rows the SQL may see." },
-    { key: "max_buckets", label: "Buckets per answer", kind: "number", unset: "1", hint: "How many rows count." },
+    { key: "max_buckets", mode: "local", label: "Buckets per answer", kind: "number", unset: "1", hint: "How many rows count." },
     { key: "population", label: "Population", kind: "number", unset: "unknown", hint: "The number of devices." },
-    { key: "strata.by", label: "Strata by", unset: "none", hint: "A public device label." },
-    { key: "strata.values", label: "Strata values", kind: "lines", wide: true, hint: "One a line. All remaining devices form the stratum “other”." },
+    { key: "strata.by", mode: "local", label: "Strata by", unset: "none", hint: "A public device label." },
+    { key: "strata.values", mode: "local", label: "Strata values", kind: "lines", wide: true, hint: "One a line. All remaining devices form the stratum “other”." },
     { key: "invert", label: "Count the devices that are not in each bucket", kind: "flag", wide: true },
   ],
 };
+
+/** A field of the other mode is hidden, and keeps its text. @param {FieldSpec} spec @param {Draft} draft */
+const applies = ({ mode }, draft) => !mode || mode === (draft.values.mode || "local");
 
 /**
  * Text that is not a number is passed on as it is, for the server to name the mistake.
@@ -63,7 +71,7 @@ function parse(kind, text) {
 export function definitionOf(draft) {
   /** @type {Definition} */
   const definition = { buckets: draft.buckets };
-  for (const { key, kind } of Object.values(specs).flat()) {
+  for (const { key, kind } of Object.values(specs).flat().filter((spec) => applies(spec, draft))) {
     const text = draft.values[key]?.trim();
     if (!text) continue;
     const [outer, inner] = key.split(".");
@@ -94,13 +102,17 @@ export function definitionEditor(draft, changed) {
   rare.open = specs.rare.some(({ key }) => draft.values[key]);
   const node = el("div", { class: "form-sections" },
     section("Question", grid(specs.question)), section("Buckets", buckets.node), section("Budget", grid(specs.budget)), rare);
-  node.addEventListener("input", changed);
 
-  /** @param {HTMLInputElement | HTMLTextAreaElement} input */
+  /** @param {import("./form-field.js").Field["inputs"][0]} input */
   const text = (input) => (input.type === "checkbox" && !input.matches(":checked") ? "" : input.value);
-  return {
-    node,
-    fields: () => [...buckets.fields(), ...fields],
-    read: () => ({ values: Object.fromEntries(fields.map((f) => [f.key, text(f.inputs[0])])), buckets: buckets.read() }),
+  const read = () => ({ values: Object.fromEntries(fields.map((f) => [f.key, text(f.inputs[0])])), buckets: buckets.read() });
+  const showMode = () => {
+    const typed = read();
+    const hidden = Object.values(specs).flat().filter((spec) => !applies(spec, typed)).map(({ key }) => key);
+    for (const f of fields) f.node.hidden = hidden.includes(f.key);
   };
+  showMode();
+  node.addEventListener("input", showMode);
+  node.addEventListener("input", changed);
+  return { node, fields: () => [...buckets.fields(), ...fields], read };
 }

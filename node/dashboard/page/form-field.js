@@ -5,7 +5,7 @@ import { el } from "./dom.js";
  * @typedef {object} Field
  * @property {string} key The key of the query file that errors name, such as "budget.error".
  * @property {HTMLElement} node
- * @property {(HTMLInputElement | HTMLTextAreaElement)[]} inputs
+ * @property {(HTMLInputElement | HTMLTextAreaElement | HTMLSelectElement)[]} inputs
  * @property {HTMLElement} error Placed by the caller, as it can need more width than the field.
  */
 
@@ -17,6 +17,8 @@ import { el } from "./dom.js";
  * @property {string} [hint]
  * @property {string} [unset] What holds while the field is empty.
  * @property {boolean} [wide]
+ * @property {Record<string, string>} [choices] Titles by value, for a field that is chosen from a list.
+ * @property {"local" | "summed"} [mode] The only mode that takes it.
  */
 
 /**
@@ -24,9 +26,10 @@ import { el } from "./dom.js";
  * @param {string} value A flag is set by any text.
  * @returns {Field}
  */
-export function field({ key, label, kind, hint = "", unset = "", wide = false }, value) {
+export function field({ key, label, kind, choices, hint = "", unset = "", wide = false }, value) {
   const id = `field-${key.replace(".", "-")}`;
-  const input = kind === "code" || kind === "lines" ? el("textarea", { rows: 3 }) : el("input", { type: kind === "flag" ? "checkbox" : "text" });
+  const input = choices ? el("select", {}, Object.entries(choices).map(([choice, title]) => el("option", { value: choice }, title)))
+    : kind === "code" || kind === "lines" ? el("textarea", { rows: 3 }) : el("input", { type: kind === "flag" ? "checkbox" : "text" });
   Object.assign(input, { id, name: key, placeholder: unset, spellcheck: false, autocomplete: "off", autocapitalize: "off" });
   if (input instanceof HTMLInputElement && kind === "flag") input.checked = value !== "";
   else input.value = value;

@@ -28,6 +28,7 @@ export function histogram(result, view) {
   return el("section", { "data-window-end": result.end, "data-status": result.status, "aria-label": "Histogram" },
     el("p", { class: "muted" }, facts.filter(Boolean).join(" · ")),
     el("p", { class: "notice warn" }, result.status === "degraded" && degradation(result)),
+    el("p", { class: "notice warn", "data-note": "" }, result.note && `Note: ${result.note}`),
     result.status === "too_few"
       ? el("p", { class: "empty gap" }, el("strong", null, "Too few answers. "),
         "No epoch here reached the fleet’s minimum batch, so no figures are published. That does not mean zero.")

@@ -13,7 +13,7 @@ import { planSummary } from "./plan-summary.js";
  * @property {string} file
  * @property {number} devices
  * @property {import("./plan-summary.js").Expected | null} expected
- * @property {import("./plan-curve.js").Point[]} curve
+ * @property {import("./plan-curve.js").Row[]} modes
  */
 
 const typingPause = 250; // ms
@@ -80,7 +80,9 @@ export function mount(root) {
     summary.replaceChildren(...figures,
       ...unplaced.map((text) => el("p", { class: "form-error" }, text)),
       ...(reply.warnings ?? []).map((text) => el("p", { class: "notice warn" }, el("strong", {}, "Warning: "), text)));
-    curve.show(reply.curve ?? [], reply.expected, Math.max(0, Number(draft.values["budget.error"]) || 0));
+    const { expected } = reply;
+    const point = expected && { perDay: expected.summed?.epsilon_per_day ?? expected.epsilon_per_day ?? NaN, error: expected.fraction_error };
+    curve.show(reply.modes ?? [], point, Math.max(0, Number(draft.values["budget.error"]) || 0));
     return reply;
   }
 
@@ -134,7 +136,7 @@ export function mount(root) {
   // A plan depends on the fleet's size and on what its running queries spend.
   let basis = "";
   const unsubscribe = onOverview((overview) => {
-    const next = JSON.stringify([overview?.connected, overview?.fleet?.devices, overview?.fleet?.epsilon_per_day?.toPrecision(2)]);
+    const next = JSON.stringify([overview?.connected, overview?.fleet?.devices, overview?.fleet?.epsilon_per_day?.toPrecision(2), overview?.fleet?.summed]);
     if (next !== basis && !submitting) replan(0);
     basis = next;
   });

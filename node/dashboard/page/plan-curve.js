@@ -1,15 +1,18 @@
-// The planner's error against ε, with the current plan marked.
+// The planner's error against ε a day in both modes, with the current plan marked.
 import { el } from "./dom.js";
 import uPlot from "./vendor/uplot/uPlot.esm.js";
 
-/** @typedef {{epsilon: number, fraction_error: number}} Point */
+/** @typedef {{epsilon_per_day: number, local: number | null, summed: number | null}} Row */
+/** @typedef {{perDay: number, error: number}} Point */
 
 const height = 210;
+const modes = /** @type {const} */ (["local", "summed"]);
 
-/** @returns {{node: HTMLElement, show: (curve: Point[], current: Point | null, target: number) => void, destroy: () => void}} */
+/** @returns {{node: HTMLElement, show: (rows: Row[], current: Point | null, target: number) => void, destroy: () => void}} */
 export function planCurve() {
   const canvas = el("div", { class: "plan-curve", role: "img" });
-  const node = el("figure", { class: "plan-figure" }, el("figcaption", {}, "Least error at each ε ", el("span", { class: "muted" }, "(points, log scale)")), canvas);
+  const node = el("figure", { class: "plan-figure" }, el("figcaption", {}, "Least error, in points: ",
+    el("span", { class: "plan-local" }, "╌ local"), " and ", el("span", { class: "plan-summed" }, "─ summed")), canvas);
   /** @type {Point | null} */
   let current = null;
   let target = 0;
@@ -30,8 +33,8 @@ export function planCurve() {
       ctx.fillText("target", bbox.left + bbox.width - 4 * px, y - 3 * px);
     }
     if (current) {
-      const x = plot.valToPos(current.epsilon, "x", true);
-      const y = plot.valToPos(100 * current.fraction_error, "y", true);
+      const x = plot.valToPos(current.perDay, "x", true);
+      const y = plot.valToPos(100 * current.error, "y", true);
       const side = x > bbox.left + 0.55 * bbox.width ? -1 : 1;
       ctx.beginPath();
       ctx.arc(x, y, 5 * px, 0, 2 * Math.PI);
@@ -48,12 +51,12 @@ export function planCurve() {
    * @returns {[number, number]}
    */
   function errorRange(_, low, high) {
-    const all = [low, high, 100 * target, 100 * (current?.fraction_error ?? 0)].filter((v) => v > 0);
+    const all = [low, high, 100 * target, 100 * (current?.error ?? 0)].filter((v) => v > 0);
     return all.length ? [Math.min(...all) / 1.4, Math.max(...all) * 2] : [1, 10];
   }
 
   /** @param {uPlot} _ @param {number} _axis @param {number} low @param {number} high */
-  function errorTicks(_, _axis, low, high) {
+  function splits(_, _axis, low, high) {
     const steps = high / low > 2000 ? [1] : high / low > 50 ? [1, 3] : high / low > 8 ? [1, 2, 5] : [1, 1.5, 2, 3, 5, 7];
     const ticks = [];
     for (let power = Math.floor(Math.log10(low)); power <= Math.log10(high); power++) ticks.push(...steps.map((step) => step * 10 ** power));
@@ -61,16 +64,21 @@ export function planCurve() {
   }
 
   const axis = { stroke: colour("--muted"), grid: { stroke: colour("--line"), width: 1 }, ticks: { show: false }, font: "12px system-ui, sans-serif" };
+  /** @type {uPlot.Axis} */
+  const logTicks = { splits, filter: (_, ticks) => ticks };
   const plot = new uPlot({
     width: 300, height, legend: { show: false }, cursor: { show: false }, padding: [10, 12, 0, 0],
-    scales: { x: { time: false, range: (_, _low, high) => [0, Math.max(high ?? 1, current?.epsilon ?? 0)] }, y: { distr: 3, range: errorRange } },
+    scales: {
+      x: { time: false, distr: 3, range: (_, low, high) => [Math.min(low ?? 1, current?.perDay || 1), Math.max(high ?? 10, current?.perDay || 1)] },
+      y: { distr: 3, range: errorRange },
+    },
     axes: [
-      { ...axis, size: 24, label: "ε per answer (lower is more private)", labelFont: axis.font, labelSize: 18 },
-      { ...axis, size: 48, splits: errorTicks, filter: (_, ticks) => ticks, values: (_, ticks) => ticks.map((tick) => `±${Number(tick.toPrecision(2))}`) },
+      { ...axis, ...logTicks, size: 24, label: "ε per day (lower is more private)", labelFont: axis.font, labelSize: 18, values: (_, ticks) => ticks.map((tick) => Number(tick.toPrecision(2))) },
+      { ...axis, ...logTicks, size: 48, values: (_, ticks) => ticks.map((tick) => `±${Number(tick.toPrecision(2))}`) },
     ],
-    series: [{}, { stroke: colour("--accent"), width: 2, points: { show: false } }],
+    series: [{}, { stroke: colour("--truth"), width: 2, dash: [6, 4], points: { show: false } }, { stroke: colour("--accent"), width: 2, points: { show: false } }],
     hooks: { draw: [annotate] },
-  }, [[], []], canvas);
+  }, [[], [], []], canvas);
 
   const sizes = new ResizeObserver(() => canvas.clientWidth && plot.setSize({ width: canvas.clientWidth, height }));
   sizes.observe(canvas);
@@ -81,13 +89,14 @@ export function planCurve() {
 
   return {
     node,
-    show(curve, point, errorTarget) {
-      node.hidden = curve.length < 2;
+    show(rows, point, errorTarget) {
+      node.hidden = !rows.some((row) => row.local || row.summed);
       if (node.hidden) return;
       [current, target] = [point, errorTarget];
-      plot.setData([curve.map((p) => p.epsilon), curve.map((p) => 100 * p.fraction_error)]);
-      const samples = [curve[0], curve[curve.length >> 1], curve[curve.length - 1]];
-      canvas.setAttribute("aria-label", `Least error: ${samples.map((p) => `±${(100 * p.fraction_error).toFixed(1)} points at ε ${p.epsilon.toFixed(2)}`).join(", ")}.`);
+      plot.setData([rows.map((row) => row.epsilon_per_day), ...modes.map((mode) => rows.map((row) => row[mode] && 100 * row[mode]))]);
+      const inWords = (/** @type {Row} */ row) => modes.map((mode) => `${mode} ${row[mode] ? `±${(100 * row[mode]).toFixed(1)}` : "none"}`).join(", ");
+      const samples = [rows[0], rows[rows.length >> 1], rows[rows.length - 1]];
+      canvas.setAttribute("aria-label", `Least error in points. ${samples.map((row) => `At ε ${row.epsilon_per_day} a day: ${inWords(row)}.`).join(" ")}`);
     },
     destroy() {
       sizes.disconnect();

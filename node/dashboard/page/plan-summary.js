@@ -6,11 +6,12 @@ import { bytes, epsilon, number } from "./format.js";
  * @typedef {object} Expected
  * @property {string | {kind: string}} mechanism
  * @property {number} s
- * @property {number} epsilon
+ * @property {number} [epsilon]
  * @property {number} answers
  * @property {number} bytes
  * @property {number} fraction_error
- * @property {number} epsilon_per_day
+ * @property {number} [epsilon_per_day]
+ * @property {import("./schema.js").Summed} [summed] In place of those.
  * @property {string} limited_by
  */
 
@@ -23,6 +24,7 @@ const reasons = {
   answers: "the most under the ceiling on answers",
   bytes: "the most under the ceiling on traffic",
   latency: "the most that the latency allows",
+  verification: "the most that the proxies can verify in time",
   epsilon_per_day: "the most that the devices’ daily ε allows",
 };
 
@@ -33,6 +35,21 @@ const significant = (value, digits) => value.toLocaleString("en", { maximumSigni
 const figure = (key, name, value, detail) =>
   el("div", {}, el("dt", {}, name), el("dd", { "data-expected": key }, value), el("dd", { class: "form-hint" }, detail));
 
+/** @param {Expected} expected @returns {HTMLElement[]} */
+function cost({ epsilon: perAnswer = NaN, epsilon_per_day: perDay, summed }) {
+  if (summed) {
+    return [
+      figure("epsilon", "ε per answer", epsilon(summed.epsilon), `at δ = ${summed.delta.toExponential()}, if one of a device’s two proxies is honest`),
+      figure("epsilon_per_day", "ε per day", epsilon(summed.epsilon_per_day), "on the same terms, of each device’s cap for summed queries"),
+    ];
+  }
+  const odds = Math.ceil(10 * Math.exp(perAnswer)) / 10; // up, so as never to overstate privacy
+  return [
+    figure("epsilon", "ε per answer", epsilon(perAnswer), `shifts the odds about a device’s readings by ${number(odds, 1)}× at most`),
+    figure("epsilon_per_day", "ε per day", epsilon(perDay), "needed of each device’s daily cap"),
+  ];
+}
+
 /**
  * @param {Expected} expected
  * @param {number} devices
@@ -41,13 +58,11 @@ const figure = (key, name, value, detail) =>
  */
 export function planSummary(expected, devices, confidence) {
   const reason = reasons[expected.limited_by];
-  const odds = Math.ceil(10 * Math.exp(expected.epsilon)) / 10; // up, so as never to overstate privacy
   return [
     el("dl", { class: "plan-figures" },
       figure("fraction_error", "Error", `±${significant(100 * expected.fraction_error, 2)} points`, `per bucket in a full window, at ${significant(100 * confidence, 6)}% confidence`),
       figure("bytes", "Traffic per epoch", bytes(expected.bytes), `${number(expected.answers)} answers, from all clients`),
-      figure("epsilon", "ε per answer", epsilon(expected.epsilon), `shifts the odds about a device’s readings by ${number(odds, 1)}× at most`),
-      figure("epsilon_per_day", "ε per day", epsilon(expected.epsilon_per_day), "needed of each device’s daily cap")),
+      cost(expected)),
     el("p", { class: "form-hint" },
       `${significant(100 * expected.answers / devices, 3)}% of about ${number(devices)} devices answer each epoch${reason ? `, ${reason}` : ""}.`),
   ];

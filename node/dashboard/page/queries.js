@@ -7,7 +7,7 @@ import { stateBadge } from "./state.js";
 
 /** @import { Overview, Query } from "./schema.js" */
 
-const columns = { answers: "Answers, last epoch", error: "Widest error", epsilon: "ε per answer" };
+const columns = { answers: "Answers, last epoch", error: "Widest error", epsilon: "Privacy cost" };
 
 /** @param {HTMLElement} root @returns {() => void} */
 export function mount(root) {
@@ -51,7 +51,8 @@ function row(query) {
     el("td", null, stateBadge(query)),
     el("td", { class: "num", "data-title": columns.answers }, query.state === "starting" ? "–" : number(query.last_answers)),
     el("td", { class: "num", "data-title": columns.error }, errorAgainstTarget(query)),
-    el("td", { class: "num", "data-title": columns.epsilon }, epsilon(query.epsilon)));
+    el("td", { class: "num", "data-title": columns.epsilon },
+      `ε = ${epsilon(query.summed?.epsilon_per_day ?? query.epsilon)}`, el("small", null, query.summed ? "a day, summed" : "an answer, local")));
 }
 
 /** @param {Query} query @returns {(string | HTMLElement)[]} */

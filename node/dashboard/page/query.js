@@ -136,7 +136,7 @@ class QueryPage {
   }
 
   #draw() {
-    const { definition, epsilon } = this.#query;
+    const { definition } = this.#query;
     const { shown, series, notes } = this.#results;
     /** @type {View} */
     const view = { unit: this.#unit, definition };
@@ -148,7 +148,7 @@ class QueryPage {
     this.#strata.hidden = !(definition.strata && estimated);
     patch(this.#strata, definition.strata && estimated && strata(estimated, view));
     patch(this.#downloads, series.length > 0 && this.#downloadLinks());
-    this.#privacy.update(estimated?.privacy.epsilon ?? epsilon, estimated?.privacy);
+    this.#privacy.update(estimated?.privacy ?? this.#query, estimated?.privacy);
     this.#timeline.update({ results: series, revisions: this.#revisions, shown, view });
   }
 

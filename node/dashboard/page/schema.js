@@ -16,8 +16,12 @@
 
 /** @typedef {Histogram & {label: string, s: number}} Stratum */
 
+/** @typedef {{epsilon: number, epsilon_per_day: number, delta: number, rho: number}} Summed */
+
+/** @typedef {{epsilon?: number | null, summed?: Summed}} Cost A summed query has no local ε. */
+
 /**
- * @typedef {{epsilon: number, epsilon_per_day: number, epsilon_zk: number | null, epsilon_dp: number | null,
+ * @typedef {Cost & {epsilon_per_day: number | null, epsilon_zk: number | null, epsilon_dp: number | null,
  *   epsilon_shuffled: number | null, delta: number, smallest_group: number, failed_over?: number}} Privacy
  */
 
@@ -25,7 +29,7 @@
  * A window; the browser has taken that name.
  * @typedef {Histogram & {start: string, end: string, status: "ok" | "degraded" | "too_few",
  *   rejected: number, incomplete: number, epochs: number, epochs_omitted: number, answers_dropped?: number, confidence: number,
- *   plan: {revision: number, mechanism: string, s: number}, privacy: Privacy, strata?: Stratum[]}} Result
+ *   plan: {revision: number, mechanism: string, s: number}, privacy: Privacy, strata?: Stratum[], note?: string}} Result
  */
 
 /**
@@ -34,11 +38,11 @@
  */
 
 /**
- * @typedef {{query: string, name: string, state: string, mine: boolean, definition: Definition, plan: {revision: number},
- *   epsilon: number, last_answers: number, fraction_error: number, note?: string}} Query
+ * @typedef {Cost & {query: string, name: string, state: string, mine: boolean, definition: Definition, plan: {revision: number},
+ *   last_answers: number, fraction_error: number, note?: string}} Query
  */
 
-/** @typedef {{revision: number, from: string, s: number, epsilon: number}} Revision */
+/** @typedef {Cost & {revision: number, from: string, s: number}} Revision */
 
 /** @typedef {Query & {revisions: Revision[] | null, start?: string, end?: string}} QueryDetail */
 

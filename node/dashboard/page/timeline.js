@@ -77,8 +77,9 @@ export class Timeline {
       results.some(({ status }) => status === "too_few") && key("gap", "Too few answers"),
       results.some(({ status }) => status === "degraded") && key("degraded", "Degraded"),
       marked.length > 0 && key("revision", "Plan revision"));
-    patch(this.#revisions, marked.slice(-5).map(({ revision, from, s, epsilon: perAnswer }) =>
-      el("small", null, `r${revision} from ${time(from)}: ${view.definition.strata ? "up to " : ""}${percent(s)} sampled, ε = ${epsilon(perAnswer)}`)));
+    patch(this.#revisions, marked.slice(-5).map(({ revision, from, s, epsilon: perAnswer, summed }) =>
+      el("small", null, `r${revision} from ${time(from)}: ${view.definition.strata ? "up to " : ""}${percent(s)} sampled, ε = `,
+        summed ? `${epsilon(summed.epsilon_per_day)} a day` : epsilon(perAnswer))));
     for (const panel of this.#panels.values()) {
       panel.plot?.setData(this.#data(panel));
       if (panel.plot) this.#read(panel);

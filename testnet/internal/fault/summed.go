@@ -1,6 +1,7 @@
 package fault
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -146,7 +147,7 @@ func (g *Gateway) planDigest(ctx context.Context, proxy peer.ID, header share.He
 	if err != nil {
 		return digest, err
 	}
-	queries, plans := reply.Documents()
+	queries, plans := cmp.Or(reply.Bulletin, new(wire.Bulletin)).Documents()
 	for _, raw := range queries {
 		q, err := query.Open(raw)
 		if err != nil {
