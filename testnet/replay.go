@@ -114,7 +114,9 @@ func (r *replay) runEpochs(ctx context.Context) error {
 // countEpoch is called when an epoch of the first query has been through its phases.
 func (r *replay) countEpoch() {
 	for _, member := range running(r.rig.Clients) {
-		r.summary.EpsilonSpent = max(r.summary.EpsilonSpent, member.Node.Client.EpsilonSpent())
+		status := member.Node.Client.Status()
+		r.summary.EpsilonSpent = max(r.summary.EpsilonSpent, status.EpsilonSpent)
+		r.summary.SummedEpsilonSpent = max(r.summary.SummedEpsilonSpent, status.SummedEpsilonSpent)
 	}
 	r.summary.Epochs++
 	if r.config.Progress != nil {

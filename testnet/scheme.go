@@ -72,6 +72,9 @@ func defaultPolicyWarnings(q *query.Query, p *plan.Plan) (warnings []string, err
 		}
 	case scheme.Summed:
 		warn("a device with the default policy answers no summed query: its owner must consent, with join --allow-summed")
+		if err := policy.PermitsRows(q); err != nil {
+			warn(refuses, err)
+		}
 		if daily := q.Budget.EpsilonPerDay; daily > policy.MaxSummedEpsilonPerDay {
 			warn("answering every epoch costs ε = %g a day, over a default max_summed_epsilon_per_day of %g", daily, policy.MaxSummedEpsilonPerDay)
 		}

@@ -101,7 +101,7 @@ func (t *Testnet) start(ctx context.Context) error {
 	}
 	fleet := plan.Fleet{
 		Devices: []float64{cmp.Or(float64(q.Population), float64(len(t.data.Devices)))}, Clients: float64(clients),
-		Shares: t.config.Shares, Proxies: t.config.Proxies, MinBatch: t.config.MinBatch,
+		Shares: t.config.Shares, Proxies: t.config.Proxies, MinBatch: t.config.MinBatch, Cells: t.config.Cells,
 	}
 	epochs := t.data.Until - t.data.First
 	fitDuration(&q, epochs)

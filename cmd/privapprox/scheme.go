@@ -7,7 +7,6 @@ import (
 
 	"privapprox/cmd/privapprox/internal/display"
 	"privapprox/protocol/estimate"
-	"privapprox/protocol/mechanism"
 	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
 	"privapprox/protocol/scheme"
@@ -51,7 +50,7 @@ func factsOf(q *query.Query, p *plan.Proposal) schemeFacts {
 			method:  display.SummedMethod(math.Sqrt(s.Variance())),
 			a:       1, variance: s.Variance(),
 			allowed: func(policy client.Policy) (float64, error) {
-				return float64(summed.PicoRho(policy.MaxSummedEpsilonPerDay) / s.PicoRho()), permitsRows(policy, q)
+				return float64(summed.PicoRho(policy.MaxSummedEpsilonPerDay) / s.PicoRho()), policy.PermitsRows(q)
 			},
 			dailyCap: func(policy client.Policy) string {
 				return fmt.Sprintf("max_summed_epsilon_per_day = %g", policy.MaxSummedEpsilonPerDay)
@@ -61,13 +60,4 @@ func factsOf(q *query.Query, p *plan.Proposal) schemeFacts {
 	default:
 		panic(fmt.Sprintf("the commands cannot describe %T", s))
 	}
-}
-
-// permitsRows asks a policy only about what a query reads, by offering it a mechanism that costs next to nothing.
-func permitsRows(policy client.Policy, q *query.Query) error {
-	free, err := mechanism.New(mechanism.Params{Kind: mechanism.TwoCoin, P: mechanism.One >> 20, Q: mechanism.One / 2}, 1, 1)
-	if err != nil {
-		return err
-	}
-	return policy.Permits(q, free)
 }

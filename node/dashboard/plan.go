@@ -3,7 +3,6 @@ package dashboard
 import (
 	"cmp"
 	"errors"
-	"fmt"
 	"net/http"
 	"regexp"
 	"slices"
@@ -24,8 +23,8 @@ type forecast struct {
 	Devices  float64      `json:"devices"`
 	Expected *expected    `json:"expected"`
 	// Curve is for a local query alone. Modes compares both.
-	Curve    []curvePoint `json:"curve"`
-	Modes []modePoint `json:"modes"`
+	Curve []curvePoint `json:"curve"`
+	Modes []modePoint  `json:"modes"`
 }
 
 type fieldError struct {
@@ -41,16 +40,16 @@ type expected struct {
 	FractionError float64        `json:"fraction_error"`
 	LimitedBy     plan.Limit     `json:"limited_by"`
 	// Epsilon and EpsilonPerDay are local. A summed query has Summed instead.
-	Epsilon       float64        `json:"epsilon,omitzero"`
-	EpsilonPerDay float64        `json:"epsilon_per_day,omitzero"`
-	Summed *scheme.SummedPrivacy `json:"summed,omitempty"`
+	Epsilon       float64               `json:"epsilon,omitzero"`
+	EpsilonPerDay float64               `json:"epsilon_per_day,omitzero"`
+	Summed        *scheme.SummedPrivacy `json:"summed,omitempty"`
 }
 
 // modePoint is each mode's least fraction error at one ε a day. It is nil where the mode cannot run.
 type modePoint struct {
-	EpsilonPerDay float64 `json:"epsilon_per_day"`
-	Local *float64 `json:"local"`
-	Summed *float64 `json:"summed"`
+	EpsilonPerDay float64  `json:"epsilon_per_day"`
+	Local         *float64 `json:"local"`
+	Summed        *float64 `json:"summed"`
 }
 
 type curvePoint struct {
@@ -72,9 +71,9 @@ var budgetKey = regexp.MustCompile(`budget\.[a-z_]+`)
 
 func (d draft) forecast(status *wire.FleetStatus) forecast {
 	f := forecast{
-Errors: []fieldError{}, Warnings: []string{}, Curve: []curvePoint{}, Modes: []modePoint{},
-Devices: cmp.Or(d.Devices, status.Devices),
-}
+		Errors: []fieldError{}, Warnings: []string{}, Curve: []curvePoint{}, Modes: []modePoint{},
+		Devices: cmp.Or(d.Devices, status.Devices),
+	}
 	q, file, err := d.parse()
 	if err != nil {
 		mistake, ok := errors.AsType[*tomlfile.Error](err)
@@ -91,7 +90,7 @@ Devices: cmp.Or(d.Devices, status.Devices),
 		cells[proxy.Cell] = true
 	}
 	fleet := plan.Fleet{
-	Devices: []float64{f.Devices}, Shares: status.Shares, Proxies: len(status.Proxies), MinBatch: status.MinBatch, Cells: len(cells),
+		Devices: []float64{f.Devices}, Shares: status.Shares, Proxies: len(status.Proxies), MinBatch: status.MinBatch, Cells: len(cells),
 	}
 	if d.Devices == 0 {
 		fleet.Clients = status.Clients

@@ -81,9 +81,15 @@ func (p Policy) Permits(q *query.Query, m *mechanism.Mechanism) error {
 }
 
 func (p Policy) permits(q *query.Query, k kind) error {
-	switch err := k.permits(p); {
-	case err != nil:
+	if err := k.permits(p); err != nil {
 		return err
+	}
+	return p.PermitsRows(q)
+}
+
+// PermitsRows is the part of Permits that is the same for a summed query: what the query reads and reveals.
+func (p Policy) PermitsRows(q *query.Query) error {
+	switch {
 	case q.Every+q.Lookback > p.MaxRowAge:
 		return fmt.Errorf("it reads rows up to %s old, over max_row_age = %q", q.Every+q.Lookback, p.MaxRowAge)
 	case q.Strata != nil && !allows(p.PublicLabels, q.Strata.By):

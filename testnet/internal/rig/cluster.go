@@ -50,14 +50,17 @@ func (r *Rig) startCluster() error {
 	}
 }
 
-// connect gives an aggregator the settings for NATS that init and join do not take.
-func (r *Rig) connect(m *Member) {
-	if m.Role != node.RoleAggregator || r.options.NATS.URL == "" {
+// configure gives an aggregator the settings that init and join do not take.
+func (r *Rig) configure(m *Member) {
+	if m.Role != node.RoleAggregator {
 		return
 	}
 	configure := m.Options.Configure
 	m.Options.Configure = func(c *node.Config) {
-		c.Aggregator.NATS = r.options.NATS
+		c.Aggregator.MaxSummedEpsilonPerDay = anySummedEpsilon
+		if r.options.NATS.URL != "" {
+			c.Aggregator.NATS = r.options.NATS
+		}
 		if configure != nil {
 			configure(c)
 		}

@@ -169,7 +169,7 @@ func (r *Rig) prepare(m *Member) {
 	if r.options.Prepare != nil {
 		r.options.Prepare(m)
 	}
-	r.connect(m)
+	r.configure(m)
 }
 
 func (r *Rig) join(m *Member, invite node.InviteOptions, options node.JoinOptions) (*node.Joined, error) {

@@ -66,10 +66,7 @@ func TestnetSummary(setup testnet.Setup, s testnet.Summary) string {
 			Number(s.Held), Number(s.Intervals), Percent(float64(s.Held)/float64(s.Intervals)), Percent(q.Budget.Confidence))
 	}
 	out += Hang("  Accuracy  ", accuracy)
-	epsilon := max(s.Privacy.Epsilon, setup.Query.Epsilon)
-	out += Hang("  Privacy   ", Meaning(epsilon)+fmt.Sprintf(" Answers add up: no device spent more than ε = %s in a day. "+
-		"Enough of them reveal a fact that never changes, even unlinked; max_epsilon_total in a policy caps that.",
-		Epsilon(s.EpsilonSpent)))
+	out += Hang("  Privacy   ", spending(setup.Query, s))
 	if s.Answers > 0 {
 		out += Hang("  Traffic   ", fmt.Sprintf("%.1f bytes an answer, for all %d shares, over %s (before libp2p's own framing).",
 			float64(s.Bytes)/float64(s.Answers), setup.Shares, Count(s.Answers, "answer", "answers")))
@@ -81,6 +78,24 @@ func TestnetSummary(setup testnet.Setup, s testnet.Summary) string {
 		out += proxyTable(s.Proxies)
 	}
 	return out
+}
+
+// spending says what the first query's mode cost a device, and then what the other did, if anything.
+func spending(first *wire.QueryStatus, s testnet.Summary) string {
+	text := Meaning(max(s.Privacy.Epsilon, first.Epsilon)) + fmt.Sprintf(" Answers add up: no device spent more than ε = %s in a day. "+
+		"Enough of them reveal a fact that never changes, even unlinked; max_epsilon_total in a policy caps that.", Epsilon(s.EpsilonSpent))
+	other := s.SummedEpsilonSpent
+	if p := first.Summed; p != nil {
+		text = fmt.Sprintf("No device spent more than ε = %s in a day of this run. The noise is that of the query as written, "+
+			"which costs at most ε = %s a day. Both hold at δ = %g, and only while one of a device's two proxies is honest: "+
+			"if their operators collude, they see its true bucket. Days add up; max_summed_epsilon_total in a policy caps that.",
+			Epsilon(s.SummedEpsilonSpent), Epsilon(p.EpsilonPerDay), p.Delta)
+		other = s.EpsilonSpent
+	}
+	if other > 0 {
+		text += fmt.Sprintf(" Queries of the other mode added at most ε = %s in a day.", Epsilon(other))
+	}
+	return text
 }
 
 // proxyTable shows the proxies as the aggregator sees them, knowing of no fault.
