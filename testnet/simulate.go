@@ -8,6 +8,7 @@ import (
 	"privapprox/protocol"
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/query"
+	"privapprox/protocol/scheme"
 	"privapprox/testnet/internal/dataset"
 	"privapprox/testnet/internal/sim"
 )
@@ -18,6 +19,8 @@ type SimulateConfig struct {
 	Query *query.Query
 	Data  Data
 	Runs  int
+	// Batches is how many a summed query's reports form in each epoch, as in so many cells. 0 is 1.
+	Batches int
 	// Seed settles the result, whatever the number of cores.
 	Seed uint64
 	// Progress, if set, is called after each run.
@@ -41,14 +44,18 @@ type Simulation struct {
 	TooFew  int `json:"windows_too_few"`
 	// Thin windows leave a stratum under the minimum batch out of estimates and truth.
 	Thin int `json:"windows_thin,omitempty"`
-	// Mechanism and Epsilon are those of the first plan.
-	Mechanism mechanism.Kind `json:"mechanism"`
-	Epsilon   float64        `json:"epsilon"`
+	// Mechanism and Epsilon are those of the first plan. A summed query has Summed in place of Epsilon.
+	Mechanism mechanism.Kind        `json:"mechanism"`
+	Epsilon   float64               `json:"epsilon,omitzero"`
+	Summed    *scheme.SummedPrivacy `json:"summed,omitempty"`
+	Batches   int                   `json:"batches,omitzero"`
 	// Answers is per epoch, and Revisions per run, beyond the first plan.
 	Answers   float64 `json:"answers"`
 	Revisions float64 `json:"revisions"`
 	// FractionError is the half-width of a window's widest fraction.
 	FractionError *float64 `json:"fraction_error"`
+	// FractionCoverage is Coverage for the fractions' intervals, in the windows that are not Thin.
+	FractionCoverage *float64 `json:"fraction_coverage"`
 }
 
 // SimulatedBucket is one bucket's count in a window, in device-epochs.
@@ -76,6 +83,10 @@ func Simulate(ctx context.Context, config SimulateConfig) (*Simulation, error) {
 	if err := q.Check(); err != nil {
 		return nil, err
 	}
+	if config.Batches < 0 || config.Batches > 1 && q.Mode != query.Summed {
+		return nil, protocol.Invalidf(`batches must be 1 or more, and only a query with mode = "summed" has several`)
+	}
+	batches := max(config.Batches, 1)
 	options, err := config.Data.options()
 	if err != nil {
 		return nil, err
@@ -84,7 +95,10 @@ func Simulate(ctx context.Context, config SimulateConfig) (*Simulation, error) {
 	if err != nil {
 		return nil, err
 	}
-	s, err := sim.New(q, table)
+	if batches > len(table.Strata) {
+		return nil, protocol.Invalidf("%d devices cannot form %d batches; use fewer batches", len(table.Strata), batches)
+	}
+	s, err := sim.NewInBatches(q, table, batches)
 	if err != nil {
 		return nil, err
 	}
@@ -99,6 +113,9 @@ func Simulate(ctx context.Context, config SimulateConfig) (*Simulation, error) {
 	result := &Simulation{
 		Runs: runs, Seed: config.Seed, Synthetic: config.Data.File == "", Devices: len(table.Strata), Epochs: len(table.Truths),
 		Mechanism: s.First.Mechanism.Kind, Epsilon: s.Epsilon(),
+	}
+	if result.Summed = s.First.Scheme.Privacy(q, 1, 0).Summed; result.Summed != nil {
+		result.Batches = batches
 	}
 	result.average(q, score)
 	return result, nil
@@ -121,6 +138,7 @@ func (s *Simulation) average(q *query.Query, score *sim.Score) {
 		})
 	}
 	s.Coverage = quotient(held, windows*float64(len(s.Buckets)))
+	s.FractionCoverage = quotient(score.FractionsHeld, score.Fractions)
 	s.FractionError = quotient(score.WidestError, windows)
 }
 

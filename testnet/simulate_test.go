@@ -108,3 +108,21 @@ func TestPlannerHalvesTheVarianceOfFairCoinsOnMeters(t *testing.T) {
 		t.Errorf("fair coins have %.3f times the variance, want %.3f ± %.0f%%, which is about 2", got, want, 100*tolerance)
 	}
 }
+
+// Two epochs still have the noise that a whole day's budget needs.
+func TestSimulatingASummedQuery(t *testing.T) {
+	const runs, epochs = 100, 2
+	q := exampleQuery(t, "meters-summed.toml")
+	for _, batches := range []int{1, 3} {
+		result := simulate(t, SimulateConfig{Query: q, Data: Data{Devices: 120, Epochs: epochs}, Runs: runs, Batches: batches})
+		var variance float64
+		for _, bucket := range result.Buckets {
+			variance += *bucket.RMSE * *bucket.RMSE / float64(len(result.Buckets))
+		}
+		want := float64(batches) * 2 * 157.52 * (1 - 1.0/8)
+		// Four standard errors of a mean of squares, counting six free buckets a window: 16%.
+		if math.Abs(variance/want-1) > 4*math.Sqrt(2.0/(6*runs*epochs)) || result.Summed.EpsilonPerDay != 4 {
+			t.Errorf("%d batches: a variance of %.0f at %+v, want %.0f", batches, variance, result.Summed, want)
+		}
+	}
+}

@@ -26,6 +26,7 @@ same result.`,
 	cobra.CheckErr(command.MarkFlagRequired("query"))
 	dataFlags(command, &config.Data)
 	countFlag(command, &config.Runs, "runs", "times to replay the data (default 100)")
+	countFlag(command, &config.Batches, "batches", "batches an epoch of a summed query, each with its own noise (default 1)")
 	seedFlag(command, &config.Seed)
 	asJSON := jsonFlag(command)
 	command.Flags().SortFlags = false

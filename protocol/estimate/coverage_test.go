@@ -17,8 +17,12 @@ type cohort struct {
 }
 
 func (c cohort) answer(revision int, r *mechanism.Random) Pane {
+	pane := Pane{Revision: uint32(revision), Stratum: c.stratum, Mechanism: c.params, S: mechanism.ProbOf(c.s)}
+	if c.params.Kind == mechanism.Summed {
+		return c.sum(pane, r)
+	}
 	m := must(mechanism.New(c.params, 3, 1))
-	pane := Pane{Revision: uint32(revision), Stratum: c.stratum, Mechanism: c.params, S: mechanism.ProbOf(c.s), Ones: make([]int64, m.Bits())}
+	pane.Ones = make([]int64, m.Bits())
 	var answer mechanism.Answer
 	for value, devices := range c.devices {
 		truth := mechanism.NewTruth(value)

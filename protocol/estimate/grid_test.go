@@ -78,6 +78,7 @@ func (g gridCase) run(t *testing.T, runs int, seed uint64) (counts, fractions co
 			for revision, c := range g.cohorts {
 				epoch.Panes = append(epoch.Panes, c.inPhase(e%phases).answer(revision, r))
 			}
+			epoch.Panes = joinBatches(epoch.Panes)
 			drawn = append(drawn, epoch)
 		}
 		w, err := Sampled(query.ID{}, q, 0, query.Epoch(g.epochs), drawn)
@@ -107,6 +108,9 @@ func TestTheGridCovers(t *testing.T) {
 	grid := map[string]gridCase{
 		"strata":             {stratify, []cohort{{0, sets, 0.4, most}, {1, sets, 0.9, other}}, 1, 1, 0},
 		"mixed revisions":    {nil, []cohort{{0, sharp, 0.3, most}, {0, coins, 0.8, other}}, 1, 1, 0},
+		"summed":             {sumUp, []cohort{{0, sums, 1, most}}, 1, 1, 0},
+		"summed s=0.3":       {sumUp, []cohort{{0, sums, 0.3, [4]int{700, 300, 200, 100}}}, 1, 1, 0},
+		"summed batches":     {sumUp, []cohort{{0, sums, 0.6, most}, {0, sums, 0.6, other}, {0, sums, 0.6, few}}, 1, 1, 0},
 		"sampled subset":     {nil, []cohort{{0, sharp, 0.6, few}}, 200, 10, 0},
 		"sampled half":       {nil, []cohort{{0, coins, 0.6, few}}, 20, 10, 0},
 		"sampled omitted":    {func(q *query.Query) { q.Invert = true }, []cohort{{0, sets, 0.5, [4]int{16, 6, 4, 4}}}, 150, 30, 3},

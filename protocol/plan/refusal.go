@@ -127,7 +127,9 @@ func (m *model) remedies(best *Proposal) []string {
 			func(q *query.Query, _ *Fleet, tenths float64) { q.Budget.EpsilonPerDay = tenths / 10 })
 	} else {
 		try(math.Floor(10*q.Budget.Epsilon), 200,
-			func(tenths float64) string { return fmt.Sprintf("more ε, epsilon = %g", tenths/10) },
+			func(tenths float64) string {
+				return fmt.Sprintf("more ε, epsilon = %g (%g a day)", tenths/10, tenths*float64(q.DailyEpochs())/10)
+			},
 			func(q *query.Query, _ *Fleet, tenths float64) { q.Budget.Epsilon = tenths / 10 })
 	}
 	if q.Budget.EpsilonZK != 0 {

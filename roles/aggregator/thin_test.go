@@ -64,3 +64,21 @@ func TestThinPanesThatWereStoredAreDroppedWhenRead(t *testing.T) {
 		}
 	}
 }
+
+func TestAStoredThinPaneOfAnOldRevisionIsDroppedWhenRead(t *testing.T) {
+	s := storedQuery(t, 1, 0)
+	s.manifests, _ = manifestsOf(t)
+	params, err := mechanism.BestSubset(2, 1)
+	check(t, err)
+	e := &estimate.Epoch{Answers: 101}
+	for revision, answers := range []int64{1, 100} {
+		pane := estimate.Pane{Revision: uint32(revision), Mechanism: params, S: mechanism.One, Answers: answers, Ones: []int64{answers, 0}}
+		e.Panes = append(e.Panes, pane)
+	}
+	check(t, s.store.CloseEpoch(s.query.ID, e, nil))
+	w, err := s.window(0, 1)
+	check(t, err)
+	if w.Answers != 100 {
+		t.Errorf("the window has %d answers, want 100", w.Answers)
+	}
+}

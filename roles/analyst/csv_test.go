@@ -7,6 +7,7 @@ import (
 
 	"privapprox/protocol/estimate"
 	"privapprox/protocol/query"
+	"privapprox/protocol/scheme"
 )
 
 func TestCSVRows(t *testing.T) {
@@ -48,5 +49,13 @@ func TestOnlyLabelsBeyondASCIIGetAByteOrderMark(t *testing.T) {
 		if header := CSVHeader(&query.Query{Buckets: []query.Bucket{{Label: label}}}); !strings.HasPrefix(header, start) {
 			t.Errorf("the header for %q is %q", label, header)
 		}
+	}
+}
+
+func TestASummedQuerysCSVHasNoLocalEpsilon(t *testing.T) {
+	w := &estimate.Window{Confidence: 0.95, Privacy: estimate.Privacy{Summed: &scheme.SummedPrivacy{Epsilon: 0.5, EpsilonPerDay: 4}}}
+	header, row := CSVHeader(&query.Query{Mode: query.Summed}), CSVRows(w)
+	if !strings.HasSuffix(row, ",0.95,,,,0.5,4\n") || strings.Count(header, ",") != strings.Count(row, ",") {
+		t.Errorf("got %s%s", header, row)
 	}
 }

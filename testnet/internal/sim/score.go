@@ -16,7 +16,9 @@ type Score struct {
 	Epochs, Answers       int64
 	// WidestError is the sum, over windows with a result, of the widest bucket's fraction error.
 	WidestError float64
-	Buckets     []Sums
+	// FractionsHeld of so many Fractions had the truth in their interval. Thin windows are left out.
+	Fractions, FractionsHeld float64
+	Buckets                  []Sums
 }
 
 // Sums are over one bucket's counts in the windows with a result.
@@ -33,7 +35,7 @@ func (s *Sim) Score(ctx context.Context, runs int, seed uint64, progress func(do
 	total := &Score{Buckets: make([]Sums, len(s.query.Buckets))}
 	err := Repeat(ctx, runs, seed, func(random *mechanism.Random) (*Score, error) {
 		score := &Score{Runs: 1, Buckets: make([]Sums, len(s.query.Buckets))}
-		epochs, err := s.Run(ctx, random, score.add)
+		epochs, err := s.Run(ctx, random, func(w *estimate.Window) { score.add(w, len(s.table.Strata)) })
 		for _, e := range epochs {
 			score.Epochs++
 			score.Answers += e.Answers
@@ -49,7 +51,7 @@ func (s *Sim) Score(ctx context.Context, runs int, seed uint64, progress func(do
 	return total, err
 }
 
-func (s *Score) add(window *estimate.Window) {
+func (s *Score) add(window *estimate.Window, devices int) {
 	s.Windows++
 	if window.Status == estimate.StatusTooFew {
 		s.TooFew++
@@ -67,6 +69,12 @@ func (s *Score) add(window *estimate.Window) {
 		sums.SquaredError += miss * miss
 		if miss <= bucket.CountError {
 			sums.Held++
+		}
+		if window.AnswersDropped == 0 {
+			s.Fractions++
+			if math.Abs(bucket.Fraction-truth/float64(devices*window.Epochs)) <= bucket.FractionError {
+				s.FractionsHeld++
+			}
 		}
 		if truth != 0 {
 			sums.Loss += miss / truth
@@ -86,6 +94,8 @@ func (s *Score) merge(other *Score) {
 	s.Epochs += other.Epochs
 	s.Answers += other.Answers
 	s.WidestError += other.WidestError
+	s.Fractions += other.Fractions
+	s.FractionsHeld += other.FractionsHeld
 	for i, from := range other.Buckets {
 		sums := &s.Buckets[i]
 		sums.Truth += from.Truth

@@ -30,8 +30,12 @@ type Sim struct {
 
 // New plans a checked query. Like an aggregator, it knows at first how many
 // devices there are, but not their strata.
-func New(q *query.Query, table dataset.Table) (*Sim, error) {
-	fleet := plan.Fleet{Devices: []float64{cmp.Or(float64(q.Population), float64(len(table.Strata)))}, MinBatch: minBatch}
+func New(q *query.Query, table dataset.Table) (*Sim, error) { return NewInBatches(q, table, 1) }
+
+// NewInBatches is New for a fleet whose summed reports form so many batches an epoch.
+func NewInBatches(q *query.Query, table dataset.Table, batches int) (*Sim, error) {
+	devices := cmp.Or(float64(q.Population), float64(len(table.Strata)))
+	fleet := plan.Fleet{Devices: []float64{devices}, MinBatch: minBatch, Cells: batches}
 	first, err := plan.Propose(q, fleet)
 	if err != nil {
 		return nil, err
@@ -39,8 +43,8 @@ func New(q *query.Query, table dataset.Table) (*Sim, error) {
 	return &Sim{First: first, query: q, table: table, counts: table.Counts(q), fleet: fleet}, nil
 }
 
-// Epsilon is the cost of one answer under the first plan.
-func (s *Sim) Epsilon() float64 { return modelOf(s.First.Scheme).epsilon }
+// Epsilon is the local ε of one answer under the first plan, and 0 for a summed query.
+func (s *Sim) Epsilon() float64 { return modelOf(s.First.Scheme, s.fleet.Cells).epsilon }
 
 // revision is a plan with the model of its scheme.
 type revision struct {
@@ -48,8 +52,9 @@ type revision struct {
 	model
 }
 
-func revisionOf(p *plan.Proposal, number uint32, from query.Epoch) *revision {
-	return &revision{plan.Plan{Revision: number, From: from, Mechanism: p.Mechanism, S: p.S, Deadlines: p.Deadlines}, modelOf(p.Scheme)}
+func (s *Sim) revisionOf(p *plan.Proposal, number uint32, from query.Epoch) *revision {
+	revised := plan.Plan{Revision: number, From: from, Mechanism: p.Mechanism, S: p.S, Deadlines: p.Deadlines}
+	return &revision{revised, modelOf(p.Scheme, s.fleet.Cells)}
 }
 
 // Run replays every epoch once, and returns their tallies. It hands each window
@@ -57,7 +62,7 @@ func revisionOf(p *plan.Proposal, number uint32, from query.Epoch) *revision {
 func (s *Sim) Run(ctx context.Context, random *mechanism.Random, publish func(*estimate.Window)) ([]*estimate.Epoch, error) {
 	q := s.query
 	first := s.table.First
-	current := revisionOf(s.First, 1, first)
+	current := s.revisionOf(s.First, 1, first)
 	newest := current
 	epochs := make([]*estimate.Epoch, 0, len(s.counts))
 	sliding := slider{Sim: s, sum: estimate.NewSum(query.ID{}, q)}
@@ -83,7 +88,7 @@ func (s *Sim) Run(ctx context.Context, random *mechanism.Random, publish func(*e
 		current = newest
 		if q.Parameters == nil || q.Strata != nil {
 			if proposal, differs := plan.Revise(q, &newest.Plan, s.fleet, epochs[max(0, len(epochs)-plan.Memory):], window); differs {
-				newest = revisionOf(proposal, newest.Revision+1, epoch+2)
+				newest = s.revisionOf(proposal, newest.Revision+1, epoch+2)
 			}
 		}
 	}
@@ -96,9 +101,9 @@ func (s *Sim) answer(epoch query.Epoch, truths []mechanism.Truth, r *revision, r
 	for stratum, rate := range r.S {
 		panes[stratum] = estimate.Pane{Revision: r.Revision, Stratum: stratum, Mechanism: r.Mechanism, S: rate}
 	}
-	r.tally(panes, s.table.Strata, truths, random)
-	panes = slices.DeleteFunc(panes, func(pane estimate.Pane) bool { return pane.Answers == 0 })
 	e := &estimate.Epoch{Epoch: epoch, Panes: panes, Revision: r.Revision, Mechanism: r.Mechanism, S: r.S}
+	r.tally(e, s.table.Strata, truths, random)
+	e.Panes = slices.DeleteFunc(panes, func(pane estimate.Pane) bool { return pane.Answers == 0 })
 	e.ApplyMinBatch(minBatch)
 	return e
 }

@@ -16,9 +16,13 @@ func Simulation(s *testnet.Simulation, q *query.Query, file string) string {
 	if s.Synthetic {
 		data = "SYNTHETIC: " + Count(s.Devices, "generated smart meter", "generated smart meters")
 	}
+	cost := fmt.Sprintf("ε = %s an answer", Epsilon(s.Epsilon))
+	if s.Summed != nil {
+		cost = fmt.Sprintf("ε = %s a day, %s an epoch", Epsilon(s.Summed.EpsilonPerDay), Count(s.Batches, "batch", "batches"))
+	}
 	out := Hang("Data     ", data) + Hang("Query    ", q.Name+": "+q.SQL) +
-		Hang("Plan     ", fmt.Sprintf("%s mechanism, ε = %s an answer; on average %s answers an epoch, and %.1f revisions a run",
-			s.Mechanism, Epsilon(s.Epsilon), Number(s.Answers), s.Revisions)) +
+		Hang("Plan     ", fmt.Sprintf("%s mechanism, %s; on average %s answers an epoch, and %.1f revisions a run",
+			s.Mechanism, cost, Number(s.Answers), s.Revisions)) +
 		Hang("Runs     ", fmt.Sprintf("%s of %s, with seed %d; %s in all",
 			Number(s.Runs), Count(s.Epochs, "epoch", "epochs"), s.Seed, Count(s.Windows, "window", "windows"))) + "\n"
 	if s.Coverage == nil {
@@ -43,10 +47,14 @@ func Simulation(s *testnet.Simulation, q *query.Query, file string) string {
 	if q.Budget.Error != 0 {
 		target = fmt.Sprintf(", against a target of ±%g", q.Budget.Error)
 	}
-	return out + "\n" + Wrap(fmt.Sprintf("%s of the intervals held the truth; %s should. "+
+	var fractions string
+	if s.FractionCoverage != nil {
+		fractions = fmt.Sprintf(" (%s for fractions)", Percent(*s.FractionCoverage))
+	}
+	return out + "\n" + Wrap(fmt.Sprintf("%s of the intervals held the truth%s; %s should. "+
 		"A window's widest fraction was ±%.3g on average%s. "+
 		"Counts are of device-epochs in a window. Loss is the mean of |count − truth|/truth, where the truth is not 0.",
-		Percent(*s.Coverage), Percent(q.Budget.Confidence), *s.FractionError, target)) + TooFewWindows(s)
+		Percent(*s.Coverage), fractions, Percent(q.Budget.Confidence), *s.FractionError, target)) + TooFewWindows(s)
 }
 
 // TooFewWindows says how many of a simulation's windows had no result, or lacked a stratum, if any.

@@ -25,3 +25,15 @@ func TestAnInvertedChartShowsRelativeErrorsAndFits(t *testing.T) {
 		}
 	}
 }
+
+func TestAWindowShowsItsNoteOnce(t *testing.T) {
+	for _, w := range []estimate.Window{
+		{Status: estimate.StatusOK}, {Status: estimate.StatusTooFew},
+		{Status: estimate.StatusDegraded}, {Status: estimate.StatusDegraded, EpochsOmitted: 1},
+	} {
+		w.Note = "the cause"
+		if text := Window(&w, &query.Query{Mode: query.Summed}); strings.Count(text, w.Note) != 1 {
+			t.Errorf("got\n%s", text)
+		}
+	}
+}
