@@ -18,7 +18,7 @@ import (
 // CRC-32 of both. A list is its length, then its elements.
 //
 //	epoch  = number flags answers rejected incomplete lost smallest-group
-//	         revision params list(s) list(pane) [failed-over]
+//	         revision params list(s) list(pane) [failed-over] [consented withheld failed-batches]
 //	pane   = revision stratum params s answers list(ones) [batches]
 //	params = kind p q a w [chunk numerator denominator]
 //
@@ -70,9 +70,15 @@ func (e *Epoch) encode(buffer []byte) ([]byte, error) {
 		}
 		w.put(pane.Answers, pane.Batches)
 	}
+	if e.Consented != 0 || e.Withheld != 0 || e.FailedBatches != 0 {
+		w.data[0] = 3
+	}
 	if e.FailedOver != 0 || w.data[0] > 1 {
 		w.data[0] = max(w.data[0], 2)
 		w.put(math.MaxInt64, e.FailedOver)
+	}
+	if w.data[0] > 2 {
+		w.put(math.MaxInt64, e.Consented, e.Withheld, e.FailedBatches)
 	}
 	if w.failed {
 		return nil, fmt.Errorf("epoch %d has an unknown mechanism, or a count or probability out of range", e.Epoch)
@@ -111,6 +117,11 @@ func (e *Epoch) UnmarshalBinary(data []byte) error {
 	}
 	if data[0] > 1 {
 		read.FailedOver = r.get(math.MaxInt64)
+	}
+	if data[0] > 2 {
+		read.Consented = r.get(math.MaxInt64)
+		read.Withheld = r.get(math.MaxInt64)
+		read.FailedBatches = r.get(math.MaxInt64)
 	}
 	if r.failed || len(r.data) > 0 {
 		return errDamaged

@@ -45,6 +45,11 @@ type Epoch struct {
 	// FailedOver counts the answers in still smaller groups that a failover made,
 	// by leaving shares with more than k proxies. SmallestGroup does not hold for them.
 	FailedOver int64
+	// Consented and Withheld count the devices that were connected when a summed
+	// epoch closed, by whether their owners allow summed queries.
+	Consented, Withheld int64
+	// FailedBatches counts a summed epoch's batches that were refused, or may have been lost.
+	FailedBatches int64
 
 	// The revision in force. Panes can also be of others.
 	Revision  uint32

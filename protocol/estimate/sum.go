@@ -32,6 +32,8 @@ type Sum struct {
 	rejected, incomplete, lost int64
 	omittedAnswers, dropped    int64 // valid answers: of omitted epochs, and of the others' thin panes
 	failedOver                 int64
+	consented, withheld        int64 // device-epochs
+	failedBatches              int64
 
 	// Reused from epoch to epoch.
 	encoded []byte
@@ -193,6 +195,9 @@ func (s *Sum) apply(e *Epoch, sign int64) {
 	s.rejected += sign * e.Rejected
 	s.incomplete += sign * e.Incomplete
 	s.failedOver += sign * e.FailedOver
+	s.consented += sign * e.Consented
+	s.withheld += sign * e.Withheld
+	s.failedBatches += sign * e.FailedBatches
 	planned := e.Mechanism != (mechanism.Params{})
 	for stratum := 0; planned && stratum < len(s.strata); stratum++ {
 		rate := e.S[min(stratum, len(e.S)-1)]

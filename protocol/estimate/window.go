@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strings"
 	"time"
 
 	"privapprox/protocol/mechanism"
@@ -112,6 +113,7 @@ func (s *Sum) window(from, until query.Epoch, read int, d *draw) Window {
 		w.Status = StatusTooFew
 		w.Answers = s.omittedAnswers
 		w.Buckets = []Bucket{}
+		s.noteSumming(&w)
 		return w
 	case s.degraded > 0 || w.EpochsOmitted > 0:
 		w.Status = StatusDegraded
@@ -121,6 +123,7 @@ func (s *Sum) window(from, until query.Epoch, read int, d *draw) Window {
 	}
 	w.Buckets, w.NoValue = s.buckets(&all, w.Confidence, lost, d, len(s.strata))
 	w.noteLoss(s.lost)
+	s.noteSumming(&w)
 
 	if len(s.strata) > 1 {
 		for i, label := range s.query.StratumLabels() {
@@ -142,6 +145,24 @@ func (w *Window) noteLoss(lost int64) {
 	w.Status = StatusDegraded
 	w.Note = fmt.Sprintf("%.3g%% of the answers were lost, as when a gateway is late or a proxy fails. "+
 		"If those devices differ from the rest, a fraction can be off by that many points more than its error.", 100*part)
+}
+
+// noteSumming puts first the causes of missing answers that only a summed query has.
+func (s *Sum) noteSumming(w *Window) {
+	var notes []string
+	switch {
+	case s.withheld > 0 && s.consented == 0:
+		notes = append(notes, "No connected device had consented to summed queries.")
+	case s.withheld > 0:
+		part := float64(s.withheld) / (float64(s.withheld) + float64(s.consented))
+		notes = append(notes, fmt.Sprintf(
+			"%.3g%% of the connected devices had not consented to summed queries, so the answers are from the others alone.", 100*part))
+	}
+	if s.failedBatches > 0 {
+		notes = append(notes, fmt.Sprintf(
+			"Batches lost or refused: %d. A proxy gave no sum, or one that did not fit its partner's.", s.failedBatches))
+	}
+	w.Note = strings.TrimSpace(strings.Join(append(notes, w.Note), " "))
 }
 
 func (s *Sum) buckets(t *terms, confidence, lost float64, d *draw, stratum int) (buckets []Bucket, noValue *Bucket) {

@@ -8,6 +8,7 @@ package aggregator
 import (
 	"cmp"
 	"errors"
+	"math"
 	"path/filepath"
 	"time"
 
@@ -93,6 +94,9 @@ func open(env roles.Env, config Config) (a *Aggregator, restored bool, err error
 	config.WaitLimit = cmp.Or(config.WaitLimit, protocol.Duration(24*time.Hour))
 	config.MaxRun = cmp.Or(config.MaxRun, 4<<30)
 	config.MaxSummedEpsilonPerDay = cmp.Or(config.MaxSummedEpsilonPerDay, 10)
+	if !(config.MaxSummedEpsilonPerDay > 0) || math.IsInf(config.MaxSummedEpsilonPerDay, 0) {
+		return nil, false, protocol.Invalidf("max_summed_epsilon_per_day is %g; use a number above 0", config.MaxSummedEpsilonPerDay)
+	}
 	c := &common{env: env, config: config, opened: env.Clock.Now(), group: link.NewGroup(env)}
 	c.queries = &catalog{common: c, announced: queryset.New(env.Directory)}
 	a = &Aggregator{common: c, members: &membership{common: c}, reader: &reader{c}}

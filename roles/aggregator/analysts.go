@@ -62,16 +62,6 @@ func understands(request *wire.Request, l *liveQuery) bool {
 	return request.Extended || !l.snapshot().entry.Query.Extended()
 }
 
-// withNotes tells, with each window, of the devices that cannot answer.
-func (s *analystService) withNotes(l *liveQuery, send func(*wire.Reply) error) func(*wire.Reply) error {
-	return func(reply *wire.Reply) error {
-		if w := reply.Window; w != nil {
-			w.Note = joinNotes(w.Note, s.summers.note(l.snapshot().entry.Query.Query))
-		}
-		return send(reply)
-	}
-}
-
 func (s *analystService) answer(ctx context.Context, analyst peer.ID, request *wire.Request, send func(*wire.Reply) error) error {
 	if err := s.store.refresh(); err != nil && request.Op != wire.OpSync {
 		return err
@@ -114,7 +104,7 @@ func (s *analystService) answer(ctx context.Context, analyst peer.ID, request *w
 		}
 		return describe(l)
 	case wire.OpWatch:
-		return s.reader.watch(ctx, l, request, s.queryStatus, s.withNotes(l, send))
+		return s.reader.watch(ctx, l, request, s.queryStatus, send)
 	case wire.OpFleet:
 		status, err := s.fleetStatus()
 		if err != nil {
@@ -130,7 +120,7 @@ func (s *analystService) answer(ctx context.Context, analyst peer.ID, request *w
 		}
 		return send(&wire.Reply{Sync: ours})
 	case wire.OpHistory:
-		return s.reader.history(l, cmp.Or(request.History, new(wire.History)), s.withNotes(l, send))
+		return s.reader.history(l, cmp.Or(request.History, new(wire.History)), send)
 	}
 	return protocol.Invalidf("the aggregator does not know the operation %q; upgrade it", request.Op)
 }

@@ -300,6 +300,7 @@ func (c *closer) storePanes(ctx context.Context, l *liveQuery, epoch *openEpoch)
 		return err
 	}
 	capLost(closed, c.register)
+	c.summers.noteConsent(closed, epoch.manifest)
 	closed.Degraded = closed.Degraded || c.capOf(epoch.entry.Latest()).shortOverCap(l, closed)
 	if err = c.store.CloseEpoch(l.id, closed, proxies); err == nil {
 		c.planner.measure(closed.Answers, time.Since(began))

@@ -22,7 +22,7 @@ func TestLossesAroundARestoreDegradeTheEpoch(t *testing.T) {
 	entry := queryset.Entry{Query: &query.Signed{Query: &query.Query{MaxBuckets: 1, Buckets: make([]query.Bucket, 2)}}}
 	for _, p := range []plan.Plan{{Revision: 1}, {Revision: 2, From: 5}, {Revision: 900, From: 10}, {Revision: 901, From: 15}} {
 		p.Mechanism, p.S = params, []mechanism.Prob{mechanism.One}
-		entry.Plans = append(entry.Plans, &plan.Signed{Plan: &p, Scheme: m})
+		entry.Plans = append(entry.Plans, &plan.Signed{Plan: &p, Scheme: m, Raw: make([]byte, 100)})
 	}
 	unknown := share.Tally{Rejected: 4, Malformed: 4}
 	for _, c := range []struct {

@@ -7,7 +7,9 @@ import (
 	"strings"
 
 	"privapprox/protocol"
+	"privapprox/protocol/estimate"
 	"privapprox/protocol/fleet"
+	"privapprox/protocol/mechanism"
 	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
 	"privapprox/protocol/scheme"
@@ -23,8 +25,8 @@ func (s *summers) checkFleet(q *query.Query) error {
 	case q.Mode != query.Summed:
 		return nil
 	case m.Shares != summingShares:
-		return protocol.Invalidf(`query %q is summed, which needs a fleet with 2 shares an answer, but this one has %d; use mode = "local"`,
-			q.Name, m.Shares)
+		return protocol.Invalidf(`query %q is summed, which needs a fleet with 2 shares an answer, but this one has %d; `+
+			`use mode = "local"`, q.Name, m.Shares)
 	case len(s.idleCells(m)) == len(m.Cells()):
 		return protocol.Invalidf(`query %q is summed, which needs two operators' proxies to sum, but %s; or use mode = "local"`,
 			q.Name, s.whyIdle(m))
@@ -65,12 +67,22 @@ func (s *summers) note(q *query.Query) string {
 	return joinNotes(s.idleNote(m), s.consentNote(m))
 }
 
+// noteConsent keeps with a summed epoch how much of the fleet could answer it.
+func (s *summers) noteConsent(closed *estimate.Epoch, m *fleet.Manifest) {
+	if closed.Mechanism.Kind == mechanism.Summed {
+		c := s.consent(m)
+		closed.Consented = c.Given
+		closed.Withheld = c.Withheld
+	}
+}
+
 func (s *summers) idleNote(m *fleet.Manifest) string {
 	idle := s.idleCells(m)
 	if len(idle) == 0 {
 		return ""
 	}
-	return fmt.Sprintf("the devices of cell %s cannot answer: two operators' proxies must sum, but %s", strings.Join(idle, ", "), s.whyIdle(m))
+	return fmt.Sprintf("the devices of cell %s cannot answer: two operators' proxies must sum, but %s",
+		strings.Join(idle, ", "), s.whyIdle(m))
 }
 
 func (s *summers) consentNote(m *fleet.Manifest) string {

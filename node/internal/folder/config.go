@@ -90,6 +90,9 @@ func ParseConfig(name string, data []byte) (*Config, error) {
 	case file.Has("aggregator.retention") && config.Aggregator.Retention == 0:
 		return nil, file.Errorf("aggregator.retention",
 			`aggregator.retention is zero; write a duration such as "365d", or delete the line to keep everything`)
+	case file.Has("aggregator.max_summed_epsilon_per_day") && !(config.Aggregator.MaxSummedEpsilonPerDay > 0):
+		return nil, file.Errorf("aggregator.max_summed_epsilon_per_day",
+			"aggregator.max_summed_epsilon_per_day must be above 0; delete the line for the default of 10")
 	case config.MaxConnections < 1:
 		return nil, file.Errorf("max_connections", "max_connections must be 1 or more")
 	}

@@ -194,14 +194,16 @@ func (t *Tally) addBatch(b batch, by held, contested bool) {
 
 func (halves) fill(c *Closing, closed *estimate.Epoch, tallies []*Tally) {
 	for cell, tally := range tallies {
-		closed.Degraded = closed.Degraded || c.hasSilentPair(cell)
+		if c.hasSilentPair(cell) {
+			closed.FailedBatches++
+		}
 		for _, b := range tally.Batches {
 			closed.Rejected += b.Rejected
 			closed.Incomplete += b.Incomplete
 			closed.Lost += b.Rejected + b.Incomplete
 			switch {
 			case b.Failed:
-				closed.Degraded = true
+				closed.FailedBatches++
 				closed.Incomplete += b.Kept
 				closed.Lost += b.Kept
 			case b.Counts == nil:
@@ -212,6 +214,7 @@ func (halves) fill(c *Closing, closed *estimate.Epoch, tallies []*Tally) {
 			}
 		}
 	}
+	closed.Degraded = closed.FailedBatches > 0
 	slices.SortFunc(closed.Panes, func(x, y estimate.Pane) int { return cmp.Compare(x.Revision, y.Revision) })
 }
 
