@@ -58,6 +58,8 @@ type CatchUp struct {
 	Sums bool `json:"sums,omitempty"`
 	// Consent is a proxy's count of the slots of its connected clients.
 	Consent Consent `json:"consent,omitzero"`
+	// Probe marks a test of the connection, which says nothing of Sums or Consent.
+	Probe bool `json:"probe,omitempty"`
 }
 
 // Consent counts slots by whether their client has said that it Sums.

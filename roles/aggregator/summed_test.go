@@ -223,6 +223,7 @@ func TestASummedQueryNeedsTwoSharesAndTwoOperatorsThatSum(t *testing.T) {
 	s.catchUp(2, wire.CatchUp{})
 	s.says(s.submit("q", summedMode), "those of operator-1, operator-2 do not")
 	s.catchUp(1, wire.CatchUp{Sums: true})
+	s.catchUp(1, wire.CatchUp{Probe: true}) // as its doctor does
 	s.says(s.submit("q", summedMode))
 }
 

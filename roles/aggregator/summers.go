@@ -41,6 +41,9 @@ func openSummers(c *common) *summers {
 }
 
 func (s *summers) hear(proxy peer.ID, request *wire.CatchUp) {
+	if request.Probe {
+		return
+	}
 	const mostSlots = 1 << 32
 	heard := offer{request.Sums, wire.Consent{
 		Given:    min(max(request.Consent.Given, 0), mostSlots),

@@ -37,7 +37,7 @@ type Contact struct {
 func ContactPeers(ctx context.Context, env roles.Env, role folder.Role) []Contact {
 	manifest := env.Directory.History().Latest()
 	members := manifest.Aggregators
-	request := &wire.CatchUp{Manifest: manifest.Version}
+	request := &wire.CatchUp{Manifest: manifest.Version, Probe: true}
 	switch role {
 	case folder.Aggregator:
 		return nil
