@@ -22,6 +22,7 @@ func TestAGatewayRefusesAQueryThatWouldStarveAnother(t *testing.T) {
 	f.must(err)
 	f.must(member.Start())
 	named := func(name string) string { return strings.Replace(sharpQuery, `"level"`, `"`+name+`"`, 1) }
+	f.submit(strings.Replace(named("forbidden"), "max(level)", "max(device)", 1) + "[budget]\nlatency = '2s'")
 	f.submit(named("hasty") + "[budget]\nlatency = '1s'")
 	f.submit(named("tight") + "[budget]\nlatency = '2s'")
 	f.run(0)
@@ -29,7 +30,10 @@ func TestAGatewayRefusesAQueryThatWouldStarveAnother(t *testing.T) {
 		t.Errorf("the query that fits got %d answers", w.Answers)
 	}
 	f.submit(named("later"))
-	want := map[string]string{"hasty": `s" would do`, "tight": "", "later": `"tight" needs; for that one, latency = "4s" would do`}
+	want := map[string]string{
+		"forbidden": "never visible",
+		"hasty":     `s" would do`, "tight": "", "later": `"tight" needs; for that one, latency = "4s" would do`,
+	}
 	for _, q := range member.Node.Client.Status().Queries {
 		if !strings.Contains(q.Refused, want[q.Name]) || (q.Refused == "") != (want[q.Name] == "") {
 			t.Errorf("%s: refused with %q, want %q", q.Name, q.Refused, want[q.Name])

@@ -93,7 +93,7 @@ func readQuery(path string) (*query.Query, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := readings.CheckSQL(q.SQL); err != nil {
+	if err := readings.CheckQuery(q); err != nil {
 		return nil, protocol.Invalidf("%s: sql: %w", path, err)
 	}
 	return q, nil

@@ -95,7 +95,7 @@ func TestStatusAndDoctorFollowAQuery(t *testing.T) {
 
 	// The flag wins over the variable, which is no address at all.
 	meter := s.start("PRIVAPPROX_METRICS=nowhere exec privapprox run --dir meter --metrics 127.0.0.1:%d", port)
-	s.statusShows("meter", "working", "Query use", "cannot read the readings")
+	s.statusShows("meter", "working", "Query use", "trouble with the readings")
 	s.statusShows("proxy1", "working", "the aggregator last took a run", "1 client")
 	page := scrape(t, port, "metrics", http.StatusOK, "privapprox_client_queries 1")
 	for _, leak := range []string{"sql", "process_", "go_"} {

@@ -45,7 +45,7 @@ func (d draft) parse() (*query.Query, string, error) {
 	if err != nil {
 		return nil, "", err
 	}
-	if err := readings.CheckSQL(q.SQL); err != nil {
+	if err := readings.CheckQuery(q); err != nil {
 		return nil, "", &tomlfile.Error{Key: "sql", Message: err.Error()}
 	}
 	return q, file.String(), nil

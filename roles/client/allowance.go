@@ -4,8 +4,11 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"reflect"
 	"runtime"
 	"slices"
+	"sort"
+	"sync"
 	"time"
 
 	"privapprox/protocol"
@@ -84,10 +87,16 @@ func (d demand) remedy(queries int) string {
 		slots := sqlTime(longest.deadlines) / 2 / time.Duration(queries) / d.ordinary()
 		return fmt.Sprintf("no latency would do with this every and lookback; use gateways of at most %d slots%s", slots, fewer)
 	}
-	// The planner makes the SQL's time 15% of the latency.
-	needed := d.ordinary() * time.Duration(d.slots) * time.Duration(queries) * 2 * 100 / 15
-	latency := protocol.Duration((needed + time.Second - 1).Truncate(time.Second))
-	return fmt.Sprintf("latency = %q would do%s", latency, fewer)
+	// A latency of twice the last deadline does not shorten any.
+	seconds := 1 + sort.Search(int(2*longest.deadlines.Due().Std()/time.Second), func(less int) bool {
+		q.Budget.Latency = protocol.Duration(time.Duration(less+1) * time.Second)
+		if q.Check() != nil {
+			return false
+		}
+		_, deadlines, err := likelyPlan(&q)
+		return err == nil && demand{&q, deadlines, d.slots}.fits(queries)
+	})
+	return fmt.Sprintf("latency = %q would do%s", protocol.Duration(time.Duration(seconds)*time.Second), fewer)
 }
 
 // allowance returns the processor time of each device for a job. Queries are taken
@@ -98,8 +107,9 @@ func (c *Client) allowance(j job) (time.Duration, error) {
 	began := func(e queryset.Entry) time.Time { return e.Query.Start(e.Latest().First) }
 	entries := slices.DeleteFunc(c.queries.Entries(), func(e queryset.Entry) bool {
 		over := e.Over(e.Query.EpochAt(now.Add(-e.Latest().Deadlines.SendFrom.Std())))
-		return e.Query.ID != j.query.ID && (over || j.policy.permitsAnalyst(e.Query.Analyst) != nil)
+		return e.Query.ID != j.query.ID && over
 	})
+	entries = c.verdicts.permitted(j, entries)
 	slices.SortStableFunc(entries, func(a, b queryset.Entry) int { return began(a).Compare(began(b)) })
 
 	own := demand{j.query.Query, j.plan.Deadlines, slots}
@@ -126,10 +136,46 @@ func (c *Client) allowance(j job) (time.Duration, error) {
 	return own.allowance(j.policy, cmp.Or(len(taken), 1))
 }
 
+// verdicts remembers which plans the policy refuses. That takes compiling their SQL,
+// and one query's slow SQL must not hold up every epoch of the others.
+type verdicts struct {
+	mu      sync.Mutex
+	policy  Policy
+	refused map[*plan.Signed]bool
+}
+
+// permitted returns j's own entry, and the others that its policy permits.
+func (v *verdicts) permitted(j job, entries []queryset.Entry) (kept []queryset.Entry) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if !reflect.DeepEqual(v.policy, j.policy) {
+		v.policy = j.policy
+		clear(v.refused)
+	}
+	current := make(map[*plan.Signed]bool, len(entries))
+	for _, e := range entries {
+		latest := e.Latest()
+		refused, known := v.refused[latest]
+		if !known {
+			refused = j.policy.permitsAnalyst(e.Query.Analyst) != nil ||
+				j.policy.permitsPlan(e.Query.Query, kindOf(latest.Scheme), latest.Deadlines) != nil
+		}
+		current[latest] = refused
+		if !refused || e.Query.ID == j.query.ID {
+			kept = append(kept, e)
+		}
+	}
+	v.refused = current
+	return kept
+}
+
 // until returns a context that ends when the clock's running time reaches cutoff. A
 // simulated clock stands still while a job works, so there the allowances alone end it.
 func until(ctx context.Context, clock roles.Clock, cutoff time.Duration) (_ context.Context, stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
+	if clock.Running() >= cutoff {
+		cancel() // before any work can start
+	}
 	stopped := make(chan struct{})
 	go func() {
 		defer close(stopped)

@@ -10,9 +10,9 @@ import (
 	"privapprox/protocol/query"
 )
 
-func demandOf(t *testing.T, every, latency string, slots uint32) demand {
+func demandOf(t *testing.T, mode, every, latency string, slots uint32) demand {
 	t.Helper()
-	text := fmt.Appendf(nil, "name = 'q'\nsql = 'SELECT 1'\nbuckets = ['=1']\nevery = %q\n[budget]\nlatency = %q", every, latency)
+	text := fmt.Appendf(nil, "mode = %q\nname = 'q'\nsql = 'SELECT 1'\nbuckets = ['=1']\nevery = %q\n[budget]\nlatency = %q", mode, every, latency)
 	q, err := query.Parse("q.toml", text)
 	if err != nil {
 		t.Fatal(err)
@@ -30,7 +30,11 @@ func TestAllowancesFitOrTheRefusalNamesALatencyThatWould(t *testing.T) {
 	for range 150 {
 		every := []string{"10s", "1m", "30m", "1d", "7d"}[random.IntN(5)]
 		slots, queries := 2+random.Uint32N(1<<random.IntN(20)), 1+random.IntN(4)
-		d := demandOf(t, every, fmt.Sprint(1+random.IntN(20), "s"), slots)
+		mode := []string{query.Local, query.Summed}[random.IntN(2)]
+		if mode == query.Summed {
+			every = []string{"30m", "1d", "7d"}[random.IntN(3)]
+		}
+		d := demandOf(t, mode, every, fmt.Sprint(2+random.IntN(20), "s"), slots)
 		allowed, err := d.allowance(DefaultPolicy(), queries)
 		if err == nil {
 			admitted++
@@ -39,10 +43,10 @@ func TestAllowancesFitOrTheRefusalNamesALatencyThatWould(t *testing.T) {
 			}
 		} else if found := advice.FindStringSubmatch(err.Error()); found != nil {
 			advised++
-			if _, again := demandOf(t, every, found[1], slots).allowance(DefaultPolicy(), queries); again != nil {
+			if _, again := demandOf(t, mode, every, found[1], slots).allowance(DefaultPolicy(), queries); again != nil {
 				t.Errorf("after %q: %v", err, again)
 			}
-		} else if hopeless++; demandOf(t, every, "1h", slots).fits(queries) {
+		} else if hopeless++; demandOf(t, mode, every, "1h", slots).fits(queries) {
 			t.Errorf("a long latency would do, but: %v", err)
 		}
 	}

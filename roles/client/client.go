@@ -71,6 +71,7 @@ type Client struct {
 	offers      offers
 	senders     senders
 	reporter    reporter
+	verdicts    verdicts
 
 	// started has each query's last epoch for which a job began. Only the
 	// scheduler uses it; the ledger is what keeps an epoch from being repeated.

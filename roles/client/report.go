@@ -74,7 +74,7 @@ func (r *reporter) answered(log *slog.Logger, q *query.Signed, report EpochRepor
 		log.Warn("max_epsilon_total is reached; devices stay silent unless the policy raises it", "devices", report.OverTotal)
 	}
 	if report.SourceProblem != "" && report.SourceProblem != before.SourceProblem {
-		log.Warn(`cannot read the readings; answering "no value"`, "reason", report.SourceProblem)
+		log.Warn("trouble with the readings", "reason", report.SourceProblem)
 	}
 	// For one device this line would be its true answer; status shows it instead.
 	if report.Unreached > 0 && report.Answers > 1 && before.Unreached == 0 {

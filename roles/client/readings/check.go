@@ -24,16 +24,22 @@ func (s Source) Check(ctx context.Context, q *query.Query, scope Scope) error {
 	}
 	box.Close()
 	defer db.close()
+	if db.lacks != nil {
+		return db.lacks
+	}
 	return db.checkTimes(ctx)
 }
 
 // prepare opens the source, and a sandbox with its visible tables. Its errors hold no readings.
 func (s Source) prepare(ctx context.Context, q *query.Query, scope Scope) (*database, *sandbox.Box, error) {
+	if q.Mode == query.Summed {
+		return s.prepareSummed(ctx, q, scope)
+	}
 	db, err := s.open(ctx)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil, protocol.Invalidf("%w; import some, or correct the path", err)
 	} else if err != nil {
-		return nil, nil, err
+		return nil, nil, s.unread(err)
 	}
 	box, err := sandbox.Open(q.SQL, s.visible(db, scope))
 	if err != nil {

@@ -21,6 +21,10 @@ type database struct {
 	conn   *sqlite3.SQLiteConn
 	tables []sandbox.Table   // with all their columns
 	mapped map[string]mapped // by table
+	// partial lets a mapping name a table, or a column of numbers, that is not there yet.
+	partial bool
+	// lacks names something that a summed query reads as empty or NULL.
+	lacks error
 }
 
 // connect opens path with the given URI parameters, and reads its schema.
@@ -54,7 +58,9 @@ func connect(ctx context.Context, path, parameters string) (*database, error) {
 }
 
 // open connects read-only. If the file is not there, the error matches fs.ErrNotExist.
-func (s Source) open(ctx context.Context) (*database, error) {
+func (s Source) open(ctx context.Context) (*database, error) { return s.openPartial(ctx, false) }
+
+func (s Source) openPartial(ctx context.Context, partial bool) (*database, error) {
 	if _, err := os.Stat(s.Path); err != nil {
 		return nil, fmt.Errorf("open the readings: %w", err)
 	}
@@ -62,6 +68,7 @@ func (s Source) open(ctx context.Context) (*database, error) {
 	if err != nil || len(s.Tables) == 0 {
 		return db, err
 	}
+	db.partial = partial
 	if err := db.applyMappings(ctx, s.Tables); err != nil {
 		db.close()
 		return nil, err
@@ -69,7 +76,11 @@ func (s Source) open(ctx context.Context) (*database, error) {
 	return db, nil
 }
 
-func (db *database) close() { db.conn.Close() }
+func (db *database) close() {
+	if db.conn != nil {
+		db.conn.Close()
+	}
+}
 
 func (db *database) prepare(sql string) (*sqlite3.SQLiteStmt, error) {
 	stmt, err := db.conn.Prepare(sql)

@@ -21,9 +21,10 @@ type Outcome struct {
 	Truths []mechanism.Truth
 	// These count the devices that have "no value" because the SQL or the source
 	// failed, because the device used up its allowance, and because the context
-	// ended first or the rows of all could not be kept.
+	// ended first, the rows of all could not be kept, or a gateway could not read them.
 	Failed, TimedOut, Unreached int
 	// Err is trouble with the source or with compiling the SQL. It holds no readings.
+	// Devices can have values in spite of it, as when a summed query reads a column that no row has.
 	Err error
 }
 
@@ -58,10 +59,24 @@ func (s Source) evaluate(ctx context.Context, q *query.Query, epoch query.Epoch,
 		return err
 	}
 	defer e.close()
+	p.note(e.scanner.db.lacks)
 	if len(devices) == 0 {
 		return nil
 	}
-	return e.answerAll(ctx, devices, p)
+	return s.unread(e.answerAll(ctx, devices, p))
+}
+
+// An unreadError is a gateway's failure to read its rows. One device's row can be
+// the cause, so the others must not give a "no value" that would be counted.
+type unreadError struct{ error }
+
+func (e unreadError) Unwrap() error { return e.error }
+
+func (s Source) unread(err error) error {
+	if err == nil || !s.Gateway {
+		return err
+	}
+	return unreadError{err}
 }
 
 // An evaluator answers one query for one epoch.
@@ -125,6 +140,7 @@ func (e *evaluator) answerAll(ctx context.Context, devices []string, p *progress
 		return err
 	}
 	defer found.close()
+	p.note(found.problem)
 	// The SQL is deterministic, so all the devices without rows have one answer.
 	withoutRows := sync.OnceValues(func() (mechanism.Truth, error) {
 		return e.answer(ctx, deviceRows{tables: make([]sandbox.Rows, len(e.scanner.tables))}, nil)
@@ -135,7 +151,7 @@ func (e *evaluator) answerAll(ctx context.Context, devices []string, p *progress
 			return err
 		}
 		var truth mechanism.Truth
-		if d.rows == 0 {
+		if d.rows == 0 && d.excess == nil {
 			truth, err = withoutRows()
 		} else {
 			truth, err = e.answer(ctx, d, nil)
@@ -200,12 +216,19 @@ func (p *progress) record(truth mechanism.Truth, err error) {
 	}
 }
 
+// note keeps err, which may be nil, for the owner. It fails no device.
+func (p *progress) note(err error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.outcome.Err = errors.Join(p.outcome.Err, err)
+}
+
 func (p *progress) fail(err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	o := &p.outcome
 	o.Err = err
-	if !errors.Is(err, errSpool) {
+	if !errors.Is(err, errSpool) && !errors.As(err, new(unreadError)) {
 		o.Failed += o.Unreached
 		o.Unreached = 0
 	}

@@ -3,6 +3,7 @@ package readings
 import (
 	"context"
 	"database/sql/driver"
+	"errors"
 
 	"privapprox/protocol/mechanism"
 	"privapprox/protocol/query"
@@ -16,7 +17,8 @@ type Inspection struct {
 	// Values is the first column of the rows that count, up to any error.
 	Values []driver.Value
 	Truth  mechanism.Truth
-	// Err is why the SQL failed for this device. It can quote a reading.
+	// Err is why the SQL failed for this device, or what a summed query read as
+	// empty or NULL because the source lacks it. It can quote a reading.
 	Err error
 }
 
@@ -67,5 +69,8 @@ func (s Source) inspect(ctx context.Context, q *query.Query, epoch query.Epoch, 
 		in.Tables = append(in.Tables, shown)
 	}
 	in.Truth, in.Err = e.answer(ctx, d, func(value driver.Value) { in.Values = append(in.Values, value) })
+	if lacks := e.scanner.db.lacks; lacks != nil {
+		in.Err = errors.Join(lacks, in.Err)
+	}
 	return in, nil
 }

@@ -64,8 +64,9 @@ func CheckMappings(mappings []Mapping) error {
 
 // A mapped is a Mapping that has been matched against the database.
 type mapped struct {
-	format  *timeFormat
-	rawTime string // the quoted column
+	format    *timeFormat
+	rawTime   string // the quoted column
+	rawDevice string // likewise
 	// statement selects time, perhaps device, and the other columns. It ends where a WHERE may follow.
 	statement string
 }
@@ -78,13 +79,21 @@ func (db *database) applyMappings(ctx context.Context, mappings []Mapping) error
 	db.tables = slices.DeleteFunc(db.tables, func(t sandbox.Table) bool {
 		return sandbox.Fold(t.Name) != labelsTable || hasColumn(t, timeColumn)
 	})
+	// A mapping's own sorting must not put readings in a temporary file.
+	if _, err := db.conn.Exec("PRAGMA temp_store = MEMORY", nil); err != nil {
+		return err
+	}
 	db.mapped = make(map[string]mapped)
 	for i, m := range mappings {
 		table, err := db.applyMapping(ctx, m, fmt.Sprint("reading_time_", i))
-		if err != nil {
+		switch {
+		case err == nil:
+			db.tables = append(db.tables, table)
+		case db.partial && strings.HasPrefix(err.Error(), "no such table"):
+			db.lacks = protocol.Invalidf("table %q reads as empty, since its description in config.toml gives: %w", m.name(), err)
+		default:
 			return protocol.Invalidf("cannot read table %q as config.toml describes it: %w", m.name(), err)
 		}
-		db.tables = append(db.tables, table)
 	}
 	return nil
 }
@@ -107,7 +116,11 @@ func (db *database) applyMapping(ctx context.Context, m Mapping, timeFunction st
 	if deviceName == "" && lists(columns, deviceColumn) {
 		deviceName = deviceColumn
 	}
-	for _, name := range append([]string{timeName, deviceName}, m.Numbers...) {
+	needed := []string{timeName, deviceName}
+	if !db.partial {
+		needed = append(needed, m.Numbers...)
+	}
+	for _, name := range needed {
 		if name != "" && !lists(columns, name) {
 			return table, fmt.Errorf("there is no column %q%s", name, sandbox.Suggest(name, "columns", columns))
 		}
@@ -141,7 +154,7 @@ func (db *database) applyMapping(ctx context.Context, m Mapping, timeFunction st
 			add(name, sandbox.Quote(name))
 		}
 	}
-	db.mapped[table.Name] = mapped{format, "source." + sandbox.Quote(timeName),
+	db.mapped[table.Name] = mapped{format, "source." + sandbox.Quote(timeName), "source." + sandbox.Quote(deviceName),
 		"SELECT " + strings.Join(selected, ", ") + " FROM " + source + " AS source"}
 	return table, nil
 }
@@ -149,12 +162,17 @@ func (db *database) applyMapping(ctx context.Context, m Mapping, timeFunction st
 // from returns what to select a table's rows from. The caller still filters by
 // time: the bounds, which may be zero, only let a mapped table use its own index.
 func (db *database) from(table string, since, until time.Time) string {
+	return db.fromWhere(table, since, until, "true")
+}
+
+// fromWhere is from with one more condition, on the source of a mapped table.
+func (db *database) fromWhere(table string, since, until time.Time, condition string) string {
 	m, ok := db.mapped[table]
 	if !ok {
 		return sandbox.Quote(table)
 	}
 	// The LIMIT keeps SQLite from converting a row's time once for each use.
-	return "(" + m.statement + " WHERE " + m.format.roughly(m.rawTime, since, until) + " LIMIT -1)"
+	return "(" + m.statement + " WHERE (" + m.format.roughly(m.rawTime, since, until) + ") AND " + condition + " LIMIT -1)"
 }
 
 // checkTimes finds a time format that does not fit, which would hide every row.

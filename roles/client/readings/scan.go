@@ -2,6 +2,8 @@ package readings
 
 import (
 	"context"
+	"database/sql/driver"
+	"errors"
 	"fmt"
 	"strings"
 	"time"
@@ -54,6 +56,10 @@ type scan struct {
 	spool
 	tallies []tally
 	tables  []sandbox.Rows
+	// unsorted holds the width of each table whose rows start with their time and are in no order.
+	unsorted map[int]int
+	// problem is why some devices' rows could not be read.
+	problem error
 }
 
 // nextDevice returns the next device's rows, which are valid until the call after.
@@ -63,6 +69,9 @@ func (s *scan) nextDevice() (deviceRows, error) {
 	for i := range d.tables {
 		if err := s.next(&d.tables[i]); err != nil {
 			return d, err
+		}
+		if width, ok := s.unsorted[i]; ok && d.excess == nil {
+			d.tables[i] = d.tables[i].Sorted(width)
 		}
 	}
 	return d, nil
@@ -74,6 +83,7 @@ type scanner struct {
 	tables   []sandbox.Table
 	from, to time.Time
 	maxBytes int
+	sieve    *sieve // nil unless a mapping has failed on a row
 }
 
 func newScanner(db *database, tables []sandbox.Table, q *query.Query, epoch query.Epoch, scope Scope) scanner {
@@ -86,24 +96,46 @@ func newScanner(db *database, tables []sandbox.Table, q *query.Query, epoch quer
 
 // scan reads each table once, and groups its rows by device. The caller closes the result.
 func (s scanner) scan(ctx context.Context, devices []string, allowance sandbox.Allowance) (*scan, error) {
+	found, err := s.scanOnce(ctx, devices, allowance)
+	if errors.Is(err, sandbox.ErrRow) {
+		return s.scanSieved(ctx, devices, allowance, err)
+	}
+	return found, err
+}
+
+func (s scanner) scanOnce(ctx context.Context, devices []string, allowance sandbox.Allowance) (*scan, error) {
 	found := &scan{
-		spool:   spool{lists: make([]sandbox.Rows, len(devices)*len(s.tables)), maxBytes: s.maxBytes},
-		tallies: make([]tally, len(devices)),
-		tables:  make([]sandbox.Rows, len(s.tables)),
+		unsorted: map[int]int{},
+		spool:    spool{lists: make([]sandbox.Rows, len(devices)*len(s.tables)), maxBytes: s.maxBytes},
+		tallies:  make([]tally, len(devices)),
+		tables:   make([]sandbox.Rows, len(s.tables)),
 	}
 	byID := make(map[string]int, len(devices))
 	for i, id := range devices {
 		byID[id] = i
 	}
 	for t, table := range s.tables {
-		err := s.fetch(ctx, s.selectRows(table, devices), func(id, row []byte, whole bool) error {
-			device, wanted := byID[string(id)]
-			if !wanted || found.tallies[device].excess != nil {
-				return nil
-			}
-			found.tallies[device].add(row, whole, allowance)
-			return found.add(device*len(s.tables)+t, row)
-		})
+		if s.db.table(table.Name).Name == "" {
+			continue // a summed query reads it as empty
+		}
+		sql, keyed, err := s.statement(ctx, table, devices)
+		if keyed {
+			found.unsorted[t] = len(table.Columns)
+		}
+		if err == nil {
+			err = s.fetch(ctx, sql, func(id, row []byte, whole bool) error {
+				device, wanted := byID[string(id)]
+				if !wanted || found.tallies[device].excess != nil {
+					return nil
+				}
+				values := row
+				if keyed {
+					values = sandbox.WithoutKey(row)
+				}
+				found.tallies[device].add(values, whole, allowance)
+				return found.add(device*len(s.tables)+t, row)
+			})
+		}
 		if err != nil {
 			found.close()
 			return nil, fmt.Errorf("read table %q: %w", table.Name, err)
@@ -121,27 +153,53 @@ func (s scanner) fetch(ctx context.Context, sql string, visit func(id, row []byt
 	return sandbox.Fetch(ctx, stmt, visit)
 }
 
-// selectRows returns a query for the device's ID, then table's columns.
-func (s scanner) selectRows(table sandbox.Table, devices []string) string {
+// statement returns a query for table's rows, in time order if an index gives that.
+// Otherwise they are keyed by time, since SQLite would sort them in a temporary file, in clear.
+func (s scanner) statement(ctx context.Context, table sandbox.Table, devices []string) (sql string, keyed bool, err error) {
+	sql = s.selectRows(table, devices, false) + " ORDER BY time"
+	err = s.db.each(ctx, "EXPLAIN QUERY PLAN "+sql, nil, func(row []driver.Value) error {
+		keyed = keyed || strings.Contains(asText(row[len(row)-1]), "TEMP B-TREE")
+		return nil
+	})
+	if keyed {
+		sql = s.selectRows(table, devices, true)
+	}
+	return sql, keyed, err
+}
+
+// selectRows returns a query for the device's ID, the time if keyed, and then table's columns.
+func (s scanner) selectRows(table sandbox.Table, devices []string, keyed bool) string {
+	stored := s.db.table(table.Name)
 	// A time in another form would compare wrongly, and land in the wrong epoch.
 	where := fmt.Sprintf("time >= '%s' AND time < '%s' AND time GLOB '????-??-??T*Z'", bound(s.from), bound(s.to))
 	owner := deviceAsText
 	first := "'" + strings.NewReplacer("'", "''", "\x00", "' || char(0) || '").Replace(devices[0]) + "'"
-	if !hasColumn(s.db.table(table.Name), deviceColumn) {
+	if !hasColumn(stored, deviceColumn) {
 		// Only a one-device client sees such a table.
 		owner = first
 	} else if len(devices) == 1 {
 		where += " AND " + deviceAsText + " = " + first
 	}
 	columns := []string{owner}
+	if keyed {
+		columns = append(columns, "substr(time, 1, 64)")
+	}
 	for _, column := range table.Columns {
+		if !hasColumn(stored, column.Name) {
+			columns = append(columns, "NULL")
+			continue
+		}
 		// A huge value is not fetched: a stand-in that is just too long fails its
 		// own device alone.
 		columns = append(columns, fmt.Sprintf(
 			"CASE WHEN typeof(%[1]s) IN ('text', 'blob') AND octet_length(%[1]s) > %[2]d THEN zeroblob(%[2]d + 1) ELSE %[1]s END",
 			sandbox.Quote(column.Name), sandbox.MaxRowBytes))
 	}
-	return "SELECT " + strings.Join(columns, ", ") + " FROM " + s.db.from(table.Name, s.from, s.to) + " WHERE " + where + " ORDER BY time"
+	admitted := "true"
+	if s.sieve != nil && hasColumn(stored, deviceColumn) {
+		admitted = sieveFunction + "(CAST(" + s.db.mapped[stored.Name].rawDevice + " AS TEXT))"
+	}
+	return "SELECT " + strings.Join(columns, ", ") + " FROM " + s.db.fromWhere(stored.Name, s.from, s.to, admitted) + " WHERE " + where
 }
 
 // visible returns the tables and columns that the SQL may see.

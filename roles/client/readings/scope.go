@@ -30,13 +30,26 @@ type Scope struct {
 // Permits returns why q's SQL is refused, or nil. It decides from the SQL and
 // the scope alone, because whether a device answers must not depend on its data
 // or its schema. A column that is allowed but may be absent is not refused.
-func (s Scope) Permits(q *query.Query) error { return s.vet(q.SQL) }
+func (s Scope) Permits(q *query.Query) error {
+	if q.Mode == query.Summed {
+		_, err := sandbox.Declare(q.SQL, s.rules())
+		return s.refusal(err)
+	}
+	return s.refusal(sandbox.Vet(q.SQL, s.rules()))
+}
 
-// CheckSQL is Permits for a scope that allows every table and column.
-func CheckSQL(sql string) error { return Scope{Tables: []string{"*"}}.vet(sql) }
+// CheckQuery is Permits for a scope that allows every table and column.
+func CheckQuery(q *query.Query) error { return Scope{Tables: []string{"*"}}.Permits(q) }
 
-func (s Scope) vet(sql string) error {
-	err := sandbox.Vet(sql, sandbox.Rules{Table: s.allowsTable, Column: s.allowsColumn})
+// CheckSQL is CheckQuery for a local query.
+func CheckSQL(sql string) error { return CheckQuery(&query.Query{SQL: sql}) }
+
+func (s Scope) rules() sandbox.Rules {
+	return sandbox.Rules{Table: s.allowsTable, Column: s.allowsColumn}
+}
+
+// refusal words the sandbox's verdict, which may be nil, for the owner.
+func (s Scope) refusal(err error) error {
 	var forbidden *sandbox.ForbiddenError
 	switch {
 	case err == nil:

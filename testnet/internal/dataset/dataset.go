@@ -47,7 +47,7 @@ var everything = readings.Scope{Tables: []string{"*"}}
 
 // Load reads the data into a folder, and checks the query against it.
 func Load(ctx context.Context, dir string, q *query.Query, o Options) (*Dataset, error) {
-	if err := readings.CheckSQL(q.SQL); err != nil {
+	if err := readings.CheckQuery(q); err != nil {
 		return nil, err
 	}
 	d := &Dataset{Source: readings.Source{Path: filepath.Join(dir, "fleet.db"), Gateway: true}, query: q, Synthetic: o.File == ""}

@@ -164,7 +164,7 @@ func (s *statusSheet) epoch(e *client.EpochReport) {
 		s.row("", "a gateway that does not reach every device in time sends void answers, which no window counts")
 	}
 	if e.SourceProblem != "" {
-		s.row("", "cannot read the readings: %s", e.SourceProblem)
+		s.row("", "trouble with the readings: %s", e.SourceProblem)
 	}
 	if e.DeliveryProblem != "" {
 		s.row("", "not delivered: %s", e.DeliveryProblem)

@@ -1,6 +1,10 @@
 package sandbox
 
-import "time"
+import (
+	"database/sql/driver"
+	"strings"
+	"time"
+)
 
 // StepTime is the processor time that is set aside for one step.
 const StepTime = 100 * time.Nanosecond
@@ -28,6 +32,8 @@ const (
 	patternPairsPerStep = 4  // of a pattern's instruction and a text's byte
 	compileSteps        = 10 // for each byte of a REGEXP pattern, and each instruction
 	foldingSteps        = 2  // for each unit of query.PatternCost
+	jsonSteps           = 32 // for each call of a JSON function in the program
+	functionSteps       = 4  // and of another
 )
 
 // A step can copy, compare or convert a whole text, so its price follows the
@@ -37,5 +43,18 @@ const (
 	shortestLength = MaxRowBytes >> 8
 	lengthFactor   = 4
 )
+
+// instructionSteps prices an instruction for the pass that is paid before a run. The
+// clock is read only at a jump, an allocation or a metered call, so that pass must not be underpriced.
+func instructionSteps(opcode, operand driver.Value) int {
+	name, _ := operand.(string)
+	switch {
+	case opcode != "Function" && opcode != "AggStep":
+		return 1
+	case strings.HasPrefix(name, "json") || strings.HasPrefix(name, "->"):
+		return jsonSteps
+	}
+	return functionSteps
+}
 
 func stepPrice(length int) int { return 1 + length/512 }

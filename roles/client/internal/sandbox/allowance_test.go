@@ -25,19 +25,21 @@ func spend(box *Box, a Allowance, kwh ...driver.Value) (values []driver.Value, l
 func TestCountingChangesNoResult(t *testing.T) {
 	long := strings.Repeat("ab", 200)
 	for sql, want := range map[string]driver.Value{
-		"SELECT length(printf('%5000d', 1))":                                 int64(5000),
-		"SELECT length(printf('%.*c', 60000, 'x'))":                          int64(60000),
-		"SELECT length('" + long + "')":                                      int64(400),
-		"SELECT length(group_concat(kwh)) FROM readings":                     int64(401),
-		"SELECT length(json_group_array(kwh)) FROM readings":                 int64(407),
-		"SELECT length(replace(kwh, 'a', 'xyz')) FROM readings LIMIT 1":      int64(400),
-		"SELECT length(hex(kwh) || quote(kwh)) FROM readings LIMIT 1":        int64(602),
-		"SELECT length(strftime(kwh || kwh, 0)) FROM readings LIMIT 1":       int64(400),
-		"SELECT count(*) FROM (SELECT DISTINCT kwh, kwh || 1 FROM readings)": int64(1),
-		"SELECT sum(kwh LIKE 'AB%') + sum(kwh GLOB 'AB*') FROM readings":     int64(2),
-		"SELECT 'a%' LIKE 'a!%' ESCAPE '!'":                                  int64(1),
-		"SELECT trim('xax', 'x') || instr(123, 3) || rtrim(' b ')":           "a3 b",
-		"SELECT coalesce(instr(NULL, 'a'), hex(unhex('0a-0b', '-')))":        "0A0B",
+		"SELECT length(printf('%5000d', 1))":                                      int64(5000),
+		"SELECT length(printf('%.*c', 60000, 'x'))":                               int64(60000),
+		"SELECT length('" + long + "')":                                           int64(400),
+		"SELECT length(group_concat(kwh)) FROM readings":                          int64(401),
+		"SELECT length(json_group_array(kwh)) FROM readings":                      int64(407),
+		"SELECT length(replace(kwh, 'a', 'xyz')) FROM readings LIMIT 1":           int64(400),
+		"SELECT length(hex(kwh) || quote(kwh)) FROM readings LIMIT 1":             int64(602),
+		"SELECT length(strftime(kwh || kwh, 0)) FROM readings LIMIT 1":            int64(400),
+		"SELECT count(*) FROM (SELECT DISTINCT kwh, kwh || 1 FROM readings)":      int64(1),
+		"SELECT sum(kwh LIKE 'AB%') + sum(kwh GLOB 'AB*') FROM readings":          int64(2),
+		"SELECT date('2018-10-29', ('+' || max(1, 2)) || ' days') || date('now')": nil,
+		"SELECT date('2018-10-29', ('+' || max(1, 2)) || ' days') || time(0.5)":   "2018-10-3100:00:00",
+		"SELECT 'a%' LIKE 'a!%' ESCAPE '!'":                                       int64(1),
+		"SELECT trim('xax', 'x') || instr(123, 3) || rtrim(' b ')":                "a3 b",
+		"SELECT coalesce(instr(NULL, 'a'), hex(unhex('0a-0b', '-')))":             "0A0B",
 	} {
 		if got, _, err := spend(mustOpen(t, sql), plenty, long[:200], long[:200]); err != nil || !reflect.DeepEqual(got, []driver.Value{want}) {
 			t.Errorf("%.70s: got %v, %v; want %v", sql, got, err, want)
@@ -56,6 +58,10 @@ func TestCostlyStepsAreCharged(t *testing.T) {
 		`SELECT 'a' REGEXP '(?i)[B-\x{1e942}]'`,
 		endless + "SELECT sum(length(" + wide + " || i)) FROM (SELECT i FROM n LIMIT 200)",
 		endless + "SELECT sum(sqrt(i) + sin(i) + ln(i)) FROM (SELECT i FROM n LIMIT 2500)",
+		endless + "SELECT max(DateTime(i" + strings.Repeat(", 'localtime', 'UTC'", 45) + ")) FROM (SELECT i FROM n LIMIT 200)",
+		endless + "SELECT max(length(strftime('" + strings.Repeat("%J", 10) + "', i))) FROM (SELECT i FROM n LIMIT 5000)",
+		endless + "SELECT max(printf('" + strings.Repeat("%.0f", 50) + "', i)) FROM (SELECT i FROM n LIMIT 1000)",
+		"SELECT " + strings.Repeat("json_valid(a), ", 100) + "1 FROM (SELECT printf('%.*c', 30000, ' ') AS a LIMIT 1)",
 	} {
 		if _, _, err := spend(mustOpen(t, sql), Allowance{Time: time.Minute, Steps: 200_000}); !errors.Is(err, ErrSteps) {
 			t.Errorf("%s: got %v, want the steps to run out", sql, err)

@@ -26,6 +26,13 @@ var quadraticFunctions = map[string][]int{
 	"glob": {2}, "instr": {2}, "like": {2, 3}, "ltrim": {2}, "replace": {3}, "rtrim": {2}, "trim": {2}, "unhex": {2},
 }
 
+// formatFunctions take time for each byte of a format, if they have one, and for each argument.
+var formatFunctions = map[string]tariff{
+	"date": byArguments, "datetime": byArguments, "julianday": byArguments, "time": byArguments, "unixepoch": byArguments,
+	"timediff": byArguments, "concat": byArguments, "concat_ws": byArguments,
+	"strftime": byFormat, "printf": byFormat, "format": byFormat,
+}
+
 // The driver's SQLite has the maths functions only under a build tag.
 var (
 	unaryMaths = map[string]func(float64) float64{
@@ -96,7 +103,14 @@ func (b *Box) registerFunctions() error {
 			}
 		}
 		for _, arguments := range quadraticFunctions[Fold(name)] {
-			if err := b.meter(name, arguments); err != nil {
+			if err := b.meter(name, arguments, byPairs); err != nil {
+				return err
+			}
+		}
+	}
+	for _, c := range b.statement.calls {
+		if t, ok := formatFunctions[c.name]; ok {
+			if err := b.meter(c.name, c.arguments, t); err != nil {
 				return err
 			}
 		}
@@ -104,8 +118,8 @@ func (b *Box) registerFunctions() error {
 	return nil
 }
 
-// meter makes a quadratic function charge before it works. The original stays within reach on a second connection.
-func (b *Box) meter(name string, arguments int) (err error) {
+// meter makes a function charge before it works. The original stays within reach on a second connection.
+func (b *Box) meter(name string, arguments int, t tariff) (err error) {
 	if b.originals == nil {
 		if b.originals, err = connect(); err != nil {
 			return err
@@ -116,7 +130,7 @@ func (b *Box) meter(name string, arguments int) (err error) {
 	if err != nil {
 		return err
 	}
-	return meter(b.conn, name, original)
+	return meter(b.conn, name, original, t)
 }
 
 func logarithm(log func(float64) float64) func(float64) float64 {

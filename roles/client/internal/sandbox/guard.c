@@ -16,6 +16,10 @@ enum {
 	BYTES_PER_STEP = 512, // of an allocation
 	PAIRS_PER_STEP = 8,   // of bytes that a metered function may compare
 	CALL_STEPS = 8,       // to call one
+	ARGUMENT_STEPS = 3,   // for each argument of a date function, concat or printf
+	PARSED_PER_STEP = 32, // and for its bytes
+	ZONE_STEPS = 20,      // for 'localtime' or 'utc'
+	FORMAT_STEPS = 2,     // for each byte of a format
 };
 
 static mem_methods heap;
@@ -115,14 +119,27 @@ static void guarded_free(void *p) {
 
 static int on_progress(void *unused) { return guard_charge(STEPS_PER_LOOK * guard.price); }
 
-// metered stands in for a built-in function whose time is the product of its first two
-// arguments' lengths. It charges for that, and then runs a statement that calls the original.
-static void metered(void *context, int count, void **arguments) {
+static int64_t price_of(int tariff, int count, void **arguments) {
+	if (tariff == GUARD_BY_PAIRS) return (int64_t)sqlite3_value_bytes(arguments[0]) * sqlite3_value_bytes(arguments[1]) / PAIRS_PER_STEP;
+	int64_t steps = count * ARGUMENT_STEPS;
+	for (int i = 0; i < count; i++) {
+		int type = sqlite3_value_type(arguments[i]);
+		if (type != SQLITE_TEXT && type != SQLITE_BLOB) continue;
+		const char *text = sqlite3_value_text(arguments[i]);
+		int bytes = sqlite3_value_bytes(arguments[i]);
+		steps += tariff == GUARD_BY_FORMAT && i == 0 ? bytes * FORMAT_STEPS : bytes / PARSED_PER_STEP;
+		if (text && (!sqlite3_stricmp(text, "localtime") || !sqlite3_stricmp(text, "utc"))) steps += ZONE_STEPS;
+	}
+	return steps;
+}
+
+// metered stands in for a built-in function that can take far longer than a step.
+// It charges for that, and then runs a statement that calls the original.
+static void metered(int tariff, void *context, int count, void **arguments) {
 	void *original = sqlite3_user_data(context);
 	int code = SQLITE_OK;
 	for (int i = 0; i < count && !code; i++) code = sqlite3_bind_value(original, i + 1, arguments[i]);
-	int64_t pairs = (int64_t)sqlite3_value_bytes(arguments[0]) * sqlite3_value_bytes(arguments[1]);
-	if (!code && guard_charge(CALL_STEPS + pairs / PAIRS_PER_STEP)) code = SQLITE_INTERRUPT;
+	if (!code && guard_charge(CALL_STEPS + price_of(tariff, count, arguments))) code = SQLITE_INTERRUPT;
 	sqlite3_stmt_status(original, STMTSTATUS_VM_STEP, 1);
 	if (!code) code = sqlite3_step(original);
 	if (code == SQLITE_ROW) sqlite3_result_value(context, sqlite3_column_value(original, 0));
@@ -132,8 +149,13 @@ static void metered(void *context, int count, void **arguments) {
 	sqlite3_clear_bindings(original);
 }
 
-int guard_meter(void *db, const char *name, void *original) {
-	return sqlite3_create_function(db, name, sqlite3_bind_parameter_count(original), UTF8_DETERMINISTIC, original, metered, 0, 0);
+static void by_pairs(void *context, int count, void **arguments) { metered(GUARD_BY_PAIRS, context, count, arguments); }
+static void by_arguments(void *context, int count, void **arguments) { metered(GUARD_BY_ARGUMENTS, context, count, arguments); }
+static void by_format(void *context, int count, void **arguments) { metered(GUARD_BY_FORMAT, context, count, arguments); }
+
+int guard_meter(void *db, const char *name, void *original, int tariff) {
+	void (*function)(void *, int, void **) = tariff == GUARD_BY_PAIRS ? by_pairs : tariff == GUARD_BY_FORMAT ? by_format : by_arguments;
+	return sqlite3_create_function(db, name, sqlite3_bind_parameter_count(original), UTF8_DETERMINISTIC, original, function, 0, 0);
 }
 
 // SQLite calls this for every new connection. One opened under the guard is a sandbox.

@@ -65,11 +65,20 @@ func begin(stmt *sqlite3.SQLiteStmt, instructions, price int) error {
 // stepsLeft is valid under guarded.
 func stepsLeft() int64 { return int64(C.guard_steps_left()) }
 
+// A tariff is how a metered function is priced.
+type tariff C.int
+
+const (
+	byPairs     tariff = C.GUARD_BY_PAIRS
+	byArguments tariff = C.GUARD_BY_ARGUMENTS
+	byFormat    tariff = C.GUARD_BY_FORMAT
+)
+
 // meter replaces a built-in function of conn by one that charges, and then runs original.
-func meter(conn *sqlite3.SQLiteConn, name string, original *sqlite3.SQLiteStmt) error {
+func meter(conn *sqlite3.SQLiteConn, name string, original *sqlite3.SQLiteStmt, t tariff) error {
 	cName := C.CString(name)
 	defer C.free(unsafe.Pointer(cName))
-	if code := C.guard_meter(connHandle(conn), cName, handle(original)); code != 0 {
+	if code := C.guard_meter(connHandle(conn), cName, handle(original), C.int(t)); code != 0 {
 		return sqlite3.ErrNo(code)
 	}
 	return nil

@@ -10,8 +10,10 @@ import (
 	"database/sql/driver"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"math"
 	"reflect"
+	"slices"
 	"unsafe"
 
 	"github.com/mattn/go-sqlite3"
@@ -59,6 +61,37 @@ func (r Rows) Values() []driver.Value {
 	return values
 }
 
+// WithoutKey returns a packed row less its first value.
+func WithoutKey(row []byte) []byte {
+	if len(row) == 0 {
+		return row
+	}
+	_, rest := cut(row)
+	return rest
+}
+
+// Sorted takes rows of a text key and then width values. It returns them in the
+// order of their keys, which it drops. Equal keys keep their order.
+func (r Rows) Sorted(width int) Rows {
+	type keyed struct{ key, values []byte }
+	rows := make([]keyed, r.Count)
+	rest := r.Packed
+	for i := range rows {
+		key, values := cut(rest)
+		rest = values
+		for range width {
+			_, rest = cut(rest)
+		}
+		rows[i] = keyed{key, values[:len(values)-len(rest)]}
+	}
+	slices.SortStableFunc(rows, func(a, b keyed) int { return bytes.Compare(a.key, b.key) })
+	sorted := Rows{Count: r.Count, Packed: make([]byte, 0, len(r.Packed))}
+	for _, row := range rows {
+		sorted.Packed = append(sorted.Packed, row.values...)
+	}
+	return sorted
+}
+
 // cut returns the content of the first packed value, and the values after it.
 func cut(packed []byte) (content, rest []byte) {
 	switch packed[0] {
@@ -79,6 +112,9 @@ func (r Rows) insert(stmt *sqlite3.SQLiteStmt) (int, error) {
 	}
 	return int(longest), nil
 }
+
+// ErrRow means that a fetched statement failed on a value, and not on the file.
+var ErrRow = errors.New("an expression fails on a row")
 
 // maxPackedRow leaves room for an owner, and for the framing of every column that SQLite allows.
 const maxPackedRow = 2 * MaxRowBytes
@@ -103,6 +139,9 @@ func Fetch(ctx context.Context, stmt *sqlite3.SQLiteStmt, visit func(owner, row 
 	for ctx.Err() == nil {
 		var used C.int
 		code := C.rows_pack(statement, (*C.uint8_t)(&buffer[0]), C.int(len(buffer)), maxPackedRow, &used)
+		if code == C.SQLITE_ERROR || code == C.SQLITE_TOOBIG {
+			return fmt.Errorf("%w: %s", ErrRow, C.GoString(C.sqlite3_errmsg(db)))
+		}
 		if code != C.SQLITE_ROW && code != C.SQLITE_DONE {
 			return errors.New(C.GoString(C.sqlite3_errmsg(db)))
 		}

@@ -26,7 +26,7 @@ type Box struct {
 	conn         *sqlite3.SQLiteConn
 	originals    *sqlite3.SQLiteConn // nil unless a function is metered
 	query        *sqlite3.SQLiteStmt
-	instructions int // of query's program
+	instructions int // of query's program, weighted
 	// Each device's rows are committed, so that a failed run has nothing to roll back.
 	begin, commit    *sqlite3.SQLiteStmt
 	deletes, inserts []*sqlite3.SQLiteStmt // one of each for a table that is read
@@ -55,6 +55,9 @@ func open(s statement, tables []Table) (*Box, error) {
 
 // Reads returns the tables and columns that the SQL depends on. Run needs rows for these alone.
 func (b *Box) Reads() []Table { return b.reads }
+
+// Takes reports whether the SQL reads a column other than by USING or NATURAL.
+func (b *Box) Takes(table, column string) bool { return b.authorizer.read[Fold(table)][Fold(column)] }
 
 // Run replaces the sandbox's contents with rows, which match Reads, and runs the
 // SQL within an allowance. It passes the first column of the first maxRows rows
@@ -245,16 +248,16 @@ func (b *Box) prepareLoading() (err error) {
 	return err
 }
 
-// countInstructions returns the length of the query's program.
+// countInstructions returns the steps of one pass through the query's program.
 func (b *Box) countInstructions() (int, error) {
 	listing, err := b.conn.Query("EXPLAIN "+b.statement.text, nil)
 	if err != nil {
 		return 0, err
 	}
 	defer listing.Close()
-	var address [1]driver.Value
-	for n := 0; ; n++ {
-		if err := listing.Next(address[:]); errors.Is(err, io.EOF) {
+	var row [6]driver.Value // address, opcode, and four operands
+	for n := 0; ; n += instructionSteps(row[1], row[5]) {
+		if err := listing.Next(row[:]); errors.Is(err, io.EOF) {
 			return n, nil
 		} else if err != nil {
 			return 0, err

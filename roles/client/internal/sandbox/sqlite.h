@@ -36,6 +36,7 @@ int sqlite3_vfs_register(vfs *, int);
 void *sqlite3_db_handle(void *);
 void sqlite3_interrupt(void *);
 const char *sqlite3_errmsg(void *);
+int sqlite3_stricmp(const char *, const char *);
 int sqlite3_step(void *);
 int sqlite3_reset(void *);
 int sqlite3_stmt_status(void *, int, int);

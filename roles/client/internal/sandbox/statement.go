@@ -17,6 +17,15 @@ type statement struct {
 	names []string
 	// wildcard is set if a result column is * or table.*.
 	wildcard bool
+	// natural is set if the word stands unquoted.
+	natural bool
+	// calls holds each name that a parenthesis follows, with the number of terms inside.
+	calls []call
+}
+
+type call struct {
+	name      string // folded
+	arguments int
 }
 
 // Fold maps names that SQLite takes as equal, ignoring ASCII case, to one string.
@@ -53,6 +62,8 @@ func lex(sql string) (statement, error) {
 		text     strings.Builder
 		previous string
 		ended    bool
+		lastName string
+		open     []call
 		seen     = map[string]bool{}
 	)
 	for sql != "" {
@@ -81,6 +92,17 @@ func lex(sql string) (statement, error) {
 			return statement{}, fmt.Errorf("the SQL names %q, which is part of SQLite and not allowed; use the device's own tables", name)
 		case token == "*" && slices.Contains([]string{"select", "distinct", "all", ",", "."}, previous):
 			s.wildcard = true
+		case folded == "natural":
+			s.natural = true
+		case token == "(":
+			open = append(open, call{Fold(lastName), 1})
+		case token == "," && len(open) > 0:
+			open[len(open)-1].arguments++
+		case token == ")" && len(open) > 0:
+			if closed := open[len(open)-1]; !slices.Contains(s.calls, closed) {
+				s.calls = append(s.calls, closed)
+			}
+			open = open[:len(open)-1]
 		case token[0] == '"':
 			// The spaces keep it from merging with a neighbour in backticks.
 			token = " " + Quote(name) + " "
@@ -91,6 +113,7 @@ func lex(sql string) (statement, error) {
 		}
 		text.WriteString(token)
 		previous = folded
+		lastName = name
 	}
 	if previous == "" {
 		return statement{}, errors.New("the SQL is empty; write one SELECT")

@@ -67,21 +67,8 @@ func Vet(sql string, rules Rules) error {
 	if err != nil {
 		return err
 	}
-	// Processor time is counted by thread.
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
-	deadline := threadTime() + 2*prepareTime
-	compile := func(tables []Table) error {
-		if threadTime() > deadline {
-			return ErrTime
-		}
-		box, err := open(s, tables)
-		if err == nil {
-			box.Close()
-		}
-		return err
-	}
-
+	compile, done := s.compiler()
+	defer done()
 	var tables []Table
 	for {
 		err := compile(tables)
@@ -103,6 +90,22 @@ func Vet(sql string, rules Rules) error {
 			tables = append(tables, Table{Name: missing.Name})
 		}
 	}
+}
+
+// compiler returns a function that tries s on a schema. Its calls share one limit of processor time.
+func (s statement) compiler() (compile func([]Table) error, done func()) {
+	runtime.LockOSThread() // the time is counted by thread
+	deadline := threadTime() + 2*prepareTime
+	return func(tables []Table) error {
+		if threadTime() > deadline {
+			return ErrTime
+		}
+		box, err := open(s, tables)
+		if err == nil {
+			box.Close()
+		}
+		return err
+	}, runtime.UnlockOSThread
 }
 
 // placeColumn adds the missing column to the one table where that helps, or
