@@ -1,7 +1,11 @@
 package main
 
 import (
+	"math"
+	"path/filepath"
 	"reflect"
+	"regexp"
+	"slices"
 	"testing"
 	"time"
 
@@ -79,6 +83,68 @@ func TestAKilledProxyDeliversAllThatItAcknowledged(t *testing.T) {
 	d.boot("proxy1", "")
 	d.closed()
 	d.allWhole()
+}
+
+func TestAKilledProxyReleasesEachBatchOnce(t *testing.T) {
+	if becameNode(t) {
+		return
+	}
+	t.Parallel()
+	d := newDrill(newShell(t), 2)
+	d.beginWith("mode = 'summed'\n[budget]\nlatency = '1h'\nepsilon_per_day = 8.0\n")
+	first, second := "proxy1", "proxy2"
+	if d.status(first).ID > d.status(second).ID {
+		first, second = second, first
+	}
+	for _, victim := range []struct {
+		folder string
+		steps  []string // from the seal to the sum
+	}{
+		{first, []string{"at reports/*.prepared", "in (*Proxy).sendList", "in (*Proxy).hearList", "at reports/*.[ph]a*", "at reports/*.half"}},
+		{second, []string{"at reports/*.list", "in (*Proxy).hearList", "in (*Proxy).sendList", "at reports/*.half"}},
+	} {
+		proxy := victim.folder
+		d.boot(proxy, "writing "+string(wire.ReportsProtocol))
+		d.nextEpoch()
+		d.evaluate()
+		d.dies(proxy)
+		d.boot(proxy, "")
+		d.acknowledged()
+		d.kill(proxy)
+		d.seal()
+		for _, step := range victim.steps {
+			t.Log(proxy, "dies:", step)
+			d.launch(proxy, step)
+			d.dies(proxy)
+		}
+		d.boot(proxy, "")
+		d.await(d.now.Add(time.Minute), "both halves", func() bool {
+			halves, _ := filepath.Glob(d.path("proxy?/reports/*.half"))
+			return len(halves) == 2
+		})
+		d.kill(proxy)
+		d.setClock(d.at(d.query.Plan.Deadlines.Release))
+		var sent []string
+		for _, step := range []string{"writing " + string(wire.RunsProtocol), "read " + string(wire.RunsProtocol), ""} {
+			life := d.launch(proxy, step)
+			if step != "" {
+				d.dies(proxy)
+			} else {
+				life.says("half ")
+			}
+			sent = append(sent, regexp.MustCompile("half .*").FindAllString(life.stdout.String(), -1)...)
+		}
+		if len(sent) < 2 || len(slices.Compact(slices.Clone(sent))) != 1 {
+			t.Errorf("want one half, sent twice or more, got %q", sent)
+		}
+		d.closed()
+	}
+	for _, w := range d.windows() {
+		// The noise on a bin has a deviation of 5.2, and passes 32 once in 10⁹.
+		if w.Answers != drillDevices || w.Rejected+w.Incomplete != 0 || math.Abs(w.Buckets[1].Count-drillDevices) > 32 {
+			t.Errorf("want %d answers and no loss, got %+v", drillDevices, w)
+		}
+	}
 }
 
 func TestAKilledAggregatorPublishesEachWindowOnce(t *testing.T) {

@@ -62,7 +62,8 @@ func newDrill(s *shell, proxies int, addresses ...string) *drill {
 		d.folders = append(d.folders, folder)
 	}
 	s.meters("readings.db", drillDevices)
-	join("client", node.InviteOptions{Role: node.RoleClient, Devices: drillDevices}, node.JoinOptions{Database: s.path("readings.db")})
+	join("client", node.InviteOptions{Role: node.RoleClient, Devices: drillDevices},
+		node.JoinOptions{Database: s.path("readings.db"), AllowSummed: true})
 	d.setClock(time.Now().UTC())
 	return d
 }
@@ -128,10 +129,14 @@ func (d *drill) dies(folder string) {
 
 // begin starts every node, and an hourly query whose answer is always 1.
 func (d *drill) begin() {
+	d.beginWith("[budget]\nlatency = '1h'\n[parameters]\nmechanism = 'subset'\nepsilon = 3.0\ns = 1.0\n")
+}
+
+// beginWith is begin with the rest of the query's file.
+func (d *drill) beginWith(rest string) {
 	d.boot("aggregator", "")
 	d.usesCluster("aggregator")
-	d.write("q.toml", "name = 'q'\nsql = 'SELECT count(*) + 1 FROM readings'\nevery = '1h'\nduration = '20h'\nbuckets = ['[0, 0]', '[1, inf)']\n"+
-		"[budget]\nlatency = '1h'\n[parameters]\nmechanism = 'subset'\nepsilon = 3.0\ns = 1.0\n")
+	d.write("q.toml", "name = 'q'\nsql = 'SELECT count(*) + 1 FROM readings'\nevery = '1h'\nduration = '20h'\nbuckets = ['[0, 0]', '[1, inf)']\n"+rest)
 	d.on("aggregator", "privapprox query submit q.toml --dir aggregator").wait(0)
 	d.await(d.now, "the query", func() bool { return len(d.status("aggregator").Aggregator.Queries) == 1 })
 	d.query = d.status("aggregator").Aggregator.Queries[0]

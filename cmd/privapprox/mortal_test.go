@@ -3,8 +3,10 @@ package main
 import (
 	"bytes"
 	"context"
+	"crypto/sha256"
 	"fmt"
 	"os"
+	"path/filepath"
 	"runtime/debug"
 	"strings"
 	"syscall"
@@ -17,6 +19,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"privapprox/node"
+	"privapprox/protocol/summed"
 	"privapprox/protocol/wire"
 	"privapprox/roles"
 )
@@ -25,8 +28,9 @@ import (
 const folderVariable, stepVariable = "TEST_RUNS_NODE", "TEST_DIES_AT"
 
 // mortal is a node that kills itself at a step: "in FUNCTION" when that uses
-// the clock, "writing PROTOCOL" before a write, or "read PROTOCOL" when bytes
-// have come that the role has yet to see. Its clock is a file that the test sets.
+// the clock or a stream, "writing PROTOCOL" before a write, "read PROTOCOL" when bytes
+// have come that the role has yet to see, or "at PATTERN" once such a file is in
+// its folder. Its clock is a file that the test sets.
 type mortal struct {
 	step    string
 	started time.Time
@@ -39,6 +43,14 @@ func becameNode(t *testing.T) bool {
 		return false
 	}
 	m := &mortal{os.Getenv(stepVariable), readClock()}
+	if pattern, ok := strings.CutPrefix(m.step, "at "); ok {
+		go func() {
+			for range time.Tick(time.Millisecond) {
+				found, _ := filepath.Glob(filepath.Join(folder, pattern))
+				m.dieIf(len(found) > 0)
+			}
+		}()
+	}
 	_, err := node.Start(folder, node.Options{Clock: m, WrapHost: func(h host.Host) host.Host { return mortalHost{h, m} }})
 	succeed(t, err)
 	fmt.Println("the node is up")
@@ -67,9 +79,13 @@ func readClock() time.Time {
 	return now
 }
 
-func (m *mortal) Now() time.Time {
+func (m *mortal) dieInFunction() {
 	function, ok := strings.CutPrefix(m.step, "in ")
 	m.dieIf(ok && calledFrom(function))
+}
+
+func (m *mortal) Now() time.Time {
+	m.dieInFunction()
 	return readClock()
 }
 
@@ -129,12 +145,17 @@ type mortalStream struct {
 
 func (s mortalStream) Read(p []byte) (int, error) {
 	n, err := s.Stream.Read(p)
+	s.node.dieInFunction()
 	s.node.dieIf(n > 0 && s.node.step == "read "+string(s.Protocol()))
 	return n, err
 }
 
-// Write prints each share that a client sends, before it can leave.
+// Write prints each share that a client sends, and each half that a proxy does, before it can leave.
 func (s mortalStream) Write(p []byte) (int, error) {
+	s.node.dieInFunction()
+	if calledFrom("(*summing).Deliver") && calledFrom("io.copyBuffer") {
+		fmt.Printf("half %x %x\n", p[:summed.IDSize], sha256.Sum256(p))
+	}
 	s.node.dieIf(s.node.step == "writing "+string(s.Protocol()))
 	if s.Protocol() == wire.SharesProtocol && s.Stat().Direction == network.DirOutbound {
 		// The certificate that opens the stream is no batch.

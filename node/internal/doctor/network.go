@@ -45,6 +45,7 @@ func (d *doctor) checkNetwork(ctx context.Context) {
 		}
 		if d.config.Role == folder.Proxy {
 			d.checkOwnAddress(ctx, manifest.Proxies)
+			d.checkPartners(ctx)
 		}
 	}
 }

@@ -76,7 +76,7 @@ func (s *Store) seal(e *epoch, now time.Time) error {
 			s.mu.Lock()
 			file.Batches[i].Reports = int64(len(places))
 			s.mu.Unlock()
-			if err == nil && now.Before(e.ExchangeAt) { // after it, only the count is of use
+			if err == nil && len(places) > 0 && now.Before(e.ExchangeAt) { // later, only the count is of use
 				err = s.prepare(file.Batches[i], records, places)
 			}
 		}
