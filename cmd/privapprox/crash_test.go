@@ -125,7 +125,7 @@ func TestAKilledProxyReleasesEachBatchOnce(t *testing.T) {
 		d.kill(proxy)
 		d.setClock(d.at(d.query.Plan.Deadlines.Release))
 		var sent []string
-		for _, step := range []string{"writing " + string(wire.RunsProtocol), "read " + string(wire.RunsProtocol), ""} {
+		for _, step := range []string{"writing " + string(wire.RunsProtocol), "after a half", ""} {
 			life := d.launch(proxy, step)
 			if step != "" {
 				d.dies(proxy)

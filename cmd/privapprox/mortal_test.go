@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"runtime/debug"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -34,6 +35,8 @@ const folderVariable, stepVariable = "TEST_RUNS_NODE", "TEST_DIES_AT"
 type mortal struct {
 	step    string
 	started time.Time
+	// sentHalf serves the step "after a half", when the aggregator's reply to one has come.
+	sentHalf atomic.Bool
 }
 
 // becameNode runs a node until it is killed, if this process was started for that.
@@ -42,7 +45,7 @@ func becameNode(t *testing.T) bool {
 	if folder == "" {
 		return false
 	}
-	m := &mortal{os.Getenv(stepVariable), readClock()}
+	m := &mortal{step: os.Getenv(stepVariable), started: readClock()}
 	if pattern, ok := strings.CutPrefix(m.step, "at "); ok {
 		go func() {
 			for range time.Tick(time.Millisecond) {
@@ -146,6 +149,7 @@ type mortalStream struct {
 func (s mortalStream) Read(p []byte) (int, error) {
 	n, err := s.Stream.Read(p)
 	s.node.dieInFunction()
+	s.node.dieIf(s.node.step == "after a half" && s.node.sentHalf.Load() && s.Protocol() == wire.RunsProtocol)
 	s.node.dieIf(n > 0 && s.node.step == "read "+string(s.Protocol()))
 	return n, err
 }
@@ -154,6 +158,7 @@ func (s mortalStream) Read(p []byte) (int, error) {
 func (s mortalStream) Write(p []byte) (int, error) {
 	s.node.dieInFunction()
 	if calledFrom("(*summing).Deliver") && calledFrom("io.copyBuffer") {
+		s.node.sentHalf.Store(true)
 		fmt.Printf("half %x %x\n", p[:summed.IDSize], sha256.Sum256(p))
 	}
 	s.node.dieIf(s.node.step == "writing "+string(s.Protocol()))

@@ -167,6 +167,8 @@ func FuzzMessages(f *testing.F) {
 		rereads[Bulletin](t, payload)
 		rereads[RunHeader](t, payload)
 		rereads[RunAck](t, payload)
+		rereads[Exchange](t, payload)
+		rereads[ExchangeReply](t, payload)
 		rereads[Request](t, payload)
 		// A query status may lack its analyst, and an empty peer ID does not read back.
 		if reply, err := Read[Reply](framed(payload), ReplyLimit); err == nil && reply.Query == nil {

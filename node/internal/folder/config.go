@@ -151,7 +151,8 @@ func WriteConfig(dir string, config Config) error {
 			"# [[client.mqtt]]\n# broker = \"mqtt://127.0.0.1:1883\"\n"+
 			"# topics = [\"meters/+/kwh\"]\n# device_level = 2\n\n# [client.http]\n# listen = \"127.0.0.1:8186\"\n"...)
 	case Proxy:
-		text = append(text, "\n[proxy]\n# max_disk = \"1GiB\"\n# max_bandwidth = \"10MB\" # a second, each way\n"...)
+		text = append(text, "\n[proxy]\n# max_disk = \"1GiB\"\n# max_bandwidth = \"10MB\" # a second, each way\n"+
+			"# decline_summed = false\n"...)
 	case Aggregator:
 		text = append(text, "\n[aggregator]\n# close_timeout = \"30s\"\n# wait_limit = \"1d\"\n"+
 			"# retention = \"365d\" # the default keeps everything\n"...)

@@ -97,6 +97,10 @@ func (s Sink) Client(c *client.Status) {
 // Proxy reports totals over all clients.
 func (s Sink) Proxy(p *proxy.Status) {
 	s.links(p.Aggregators)
+	for _, link := range p.Partners {
+		s.Flag("proxy_partner_connected", "1 if the last call with a partner for summed queries succeeded.", link.Connected,
+			"peer", link.ID.String(), "operator", link.Operator)
+	}
 	s.Gauge("proxy_clients", "Certified clients connected.", float64(p.Clients))
 	s.Gauge("proxy_queries", "Queries known.", float64(p.Queries))
 	for verdict, n := range p.Shares {

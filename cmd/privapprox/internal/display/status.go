@@ -79,6 +79,10 @@ func (s *statusSheet) links(heading string, links []roles.LinkStatus) {
 
 func (s *statusSheet) proxy(p *proxy.Status) {
 	s.links("Aggregator", p.Aggregators)
+	s.links("Partner", p.Partners)
+	if p.DeclinesSummed {
+		s.row("Summing", "declined, by proxy.decline_summed")
+	}
 	if p.LastDelivery.IsZero() {
 		s.row("Runs", "the aggregator has taken none since the start; %d waiting", p.RunsWaiting)
 	} else {
