@@ -23,7 +23,7 @@ type EpochReport struct {
 	Delivered int `json:"delivered"`
 	// OverCap counts the sampled devices that the daily cap kept silent.
 	OverCap int `json:"over_cap"`
-	// OverTotal counts those that max_epsilon_total kept silent.
+	// OverTotal counts those that the cap on the total kept silent.
 	OverTotal       int    `json:"over_total,omitempty"`
 	DeliveryProblem string `json:"delivery_problem,omitempty"`
 
@@ -67,11 +67,15 @@ func (r *reporter) answered(log *slog.Logger, q *query.Signed, report EpochRepor
 	case report.Skipped == "" && (!seen || before.Skipped != ""):
 		log.Info("answering", "analyst", q.Analyst)
 	}
+	caps := "max_epsilon"
+	if q.Mode == query.Summed {
+		caps = "max_summed_epsilon"
+	}
 	if report.OverCap > 0 && before.OverCap == 0 {
-		log.Warn("max_epsilon_per_day is reached; devices stay silent until charges age out", "devices", report.OverCap)
+		log.Warn(caps+"_per_day is reached; devices stay silent until charges age out", "devices", report.OverCap)
 	}
 	if report.OverTotal > 0 && before.OverTotal == 0 {
-		log.Warn("max_epsilon_total is reached; devices stay silent unless the policy raises it", "devices", report.OverTotal)
+		log.Warn(caps+"_total is reached; devices stay silent unless the policy raises it", "devices", report.OverTotal)
 	}
 	if report.SourceProblem != "" && report.SourceProblem != before.SourceProblem {
 		log.Warn("trouble with the readings", "reason", report.SourceProblem)
