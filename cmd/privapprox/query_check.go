@@ -34,7 +34,9 @@ func queryCheckCommand() *cobra.Command {
 		}
 		p := planned.proposal
 		draft := &wire.QueryStatus{Query: planned.Query, Plan: &plan.Plan{Mechanism: p.Mechanism, S: p.S}}
-		draft.Epsilon = p.Scheme.Cost().Amount
+		if draft.Summed = planned.Privacy.Summed; draft.Summed == nil {
+			draft.Epsilon = p.Scheme.Cost().Amount
+		}
 		_, err = fmt.Fprint(command.OutOrStdout(), display.QueryChecked(draft, planned.Privacy))
 		if planned.lacksSize() {
 			tell(command, "This budget's sampling rate depends on the fleet's size. To see it:")

@@ -91,7 +91,8 @@ func sampledUnderBatch(e *estimate.Epoch) bool {
 // steered reports whether a query's best plan depends on the fleet.
 func steered(q *query.Query) bool {
 	b := q.Budget
-	return q.Parameters == nil && (b.Error != 0 || b.Answers != 0 || b.Bytes != 0 || b.Latency != 0 || b.EpsilonZK != 0)
+	limited := b.Error != 0 || b.Answers != 0 || b.Bytes != 0 || b.Latency != 0 || b.EpsilonZK != 0
+	return q.Parameters == nil && (limited || q.Mode == query.Summed) // proxies can verify only so many reports
 }
 
 func (pl *planner) steer(ctx context.Context, l *liveQuery, recent []*estimate.Epoch, window *estimate.Window) (warning string, err error) {

@@ -7,7 +7,6 @@ import (
 
 	"privapprox/protocol/estimate"
 	"privapprox/protocol/query"
-	"privapprox/protocol/scheme"
 	"privapprox/protocol/wire"
 )
 
@@ -18,14 +17,13 @@ type DueQuery struct {
 	// the query has ended.
 	Due time.Time `json:"due,omitzero"`
 	// Epsilon hides the status's, to be null for a summed query, which has Summed instead.
-	Epsilon *float64              `json:"epsilon"`
-	Summed  *scheme.SummedPrivacy `json:"summed,omitempty"`
+	Epsilon *float64 `json:"epsilon"`
 }
 
 // WithDue works out when a query's next window is due. Windows end at
 // multiples of the slide, and with the query.
 func WithDue(status *wire.QueryStatus) DueQuery {
-	shown := DueQuery{QueryStatus: status, Summed: summedPrivacy(status)}
+	shown := DueQuery{QueryStatus: status}
 	if status.Query.Mode != query.Summed {
 		shown.Epsilon = &status.Epsilon
 	}
