@@ -1,6 +1,7 @@
 package testnet
 
 import (
+	"cmp"
 	"errors"
 	"math"
 	"slices"
@@ -32,7 +33,7 @@ func runFaulty(t *testing.T, config Config, devices, epochs int, faults ...Fault
 	q := DefaultQuery()
 	q.Window, q.Slide = q.Every, q.Every
 	q.Budget.Epsilon, q.Parameters = 0, &query.Parameters{Mechanism: "subset", Epsilon: 20, S: 1}
-	config.Query, config.Data, config.Clients, config.Faults = q, Data{Devices: devices, Epochs: epochs}, 1, faults
+	config.Query, config.Data, config.Clients, config.Faults = cmp.Or(config.Query, q), Data{Devices: devices, Epochs: epochs}, 1, faults
 	var run faultyRun
 	if run.windows, run.Summary = replayAll(t, config); len(run.windows) != epochs {
 		t.Fatalf("got %d windows, want %d", len(run.windows), epochs)

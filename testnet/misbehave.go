@@ -164,10 +164,14 @@ func (r *replay) report(f Fault) FaultReport {
 		if d.Shifted == 0 {
 			return say(0, "%s released no sum to alter", operators[forger])
 		}
-		return say(d.Shifted+d.Inflated, "%s moved %d devices from the second bucket to the first in each of %d sums. "+
-			"A change that small goes unseen: those windows look sound, and are wrong. "+
+		devices := "devices"
+		if d.Moved == d.Shifted {
+			devices = "device"
+		}
+		return say(d.Shifted+d.Inflated, "%s moved %d %s from the second bucket to the first in %d of its sums. "+
+			"A change that small goes unseen: such a window looks sound, and is wrong. "+
 			"It inflated %d more beyond what noise can explain, which the aggregator can tell, and refuses",
-			operators[forger], d.Moved/d.Shifted, d.Shifted, d.Inflated)
+			operators[forger], d.Moved/d.Shifted, devices, d.Shifted, d.Inflated)
 	case ClientInvalidProof:
 		g := r.rogueGateways[f]
 		if g == nil {

@@ -61,12 +61,29 @@ func TestDashboardInABrowser(t *testing.T) {
 		shown.compare(t, published)
 	}
 
+	page.submitSummed(base)
+
 	page.MustElement(`nav a[href="#/fleet"]`).MustClick()
 	page.until(`() => [...document.querySelectorAll("[data-proxy]")].filter((row) => row.textContent.includes("Connected")).length === 3`)
 	if errors := page.errors.String(); errors != "" {
 		t.Errorf("errors in the console:\n%s", errors)
 	}
 	testnet.stop()
+}
+
+// submitSummed turns the form's last draft into a summed query, and reads its page.
+func (p browserPage) submitSummed(base string) {
+	p.MustNavigate(base + "/#/new")
+	p.enter("[name=name]", "summed")
+	p.MustElement("[name=mode]").MustSelect("Summed")
+	p.until(`() => document.querySelector("[data-expected=epsilon_per_day]")?.textContent === "4" &&
+		!document.querySelector("[name='budget.epsilon']").checkVisibility() &&
+		/local ±.*summed ±/.test(document.querySelector(".plan-curve").ariaLabel)`)
+	p.MustElement("#submit").MustClick()
+	p.nextWindow(shownWindow{})
+	if text := p.MustElement("#privacy").MustText(); !strings.Contains(text, "ε = 4 a day") || !strings.Contains(text, "proxies is honest") {
+		p.t.Errorf("the privacy panel of a summed query says %q", text)
+	}
 }
 
 // browserPage is a tab of Chromium. Its Must methods fail the test.

@@ -77,7 +77,7 @@ function row(proxy, fleet, live) {
 
 /** @param {Proxy} proxy */
 const suspicion = (proxy) => el("p", { class: "notice bad" }, el("strong", {}, `${proxy.operator} may be altering shares. `),
-  `${percent(proxy.mismatched, proxy.shares - proxy.incomplete)} of those checked failed their hash, clearly more than at any other proxy of its cell. `,
+  `${percent(proxy.mismatched, proxy.shares - proxy.incomplete)} of those checked failed their hash or were in a refused sum, clearly more than at any other proxy of its cell. `,
   "That is evidence, not proof: devices can send bad hashes too. Ask its operator, or revoke it:", el("code", { class: "fleet-command" }, `privapprox fleet revoke ${proxy.id}`));
 
 /** @param {number} perDay */

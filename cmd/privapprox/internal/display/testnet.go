@@ -114,7 +114,8 @@ func proxyTable(proxies []wire.ProxyStatus) string {
 }
 
 func suspicion(p wire.ProxyStatus) string {
-	return fmt.Sprintf("%s may be altering shares: %s of those checked failed their hash, clearly more than at any other proxy.",
+	return fmt.Sprintf("%s may be altering shares: %s of those checked failed their hash or were in a refused sum, "+
+		"clearly more than at any other proxy.",
 		p.Operator, Percent(float64(p.Mismatched)/float64(p.Shares-p.Incomplete)))
 }
 
