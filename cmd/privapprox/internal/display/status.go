@@ -105,7 +105,10 @@ func (s *statusSheet) client(c *client.Status) {
 	s.row("Devices", "%s in %s; certified until %s",
 		Number(c.Devices), Count(c.Slots, "slot", "slots"), c.CertificateExpires.Format(time.DateOnly))
 	s.row("Answers", "%s since the start, %s delivered", Number(c.Answers), Number(c.Delivered))
-	s.row("Spent", "at most ε = %s a device in the last day", Epsilon(c.EpsilonSpent))
+	s.row("Spent", "at most ε = %s a device in the last day", Epsilon(c.EpsilonSpent+c.SummedEpsilonSpent))
+	if c.SummedEpsilonSpent > 0 {
+		s.row("", "%s on local queries and %s on summed ones", Epsilon(c.EpsilonSpent), Epsilon(c.SummedEpsilonSpent))
+	}
 	for _, source := range c.Sources {
 		s.source(source)
 	}
@@ -118,7 +121,12 @@ func (s *statusSheet) client(c *client.Status) {
 			"and give it an invite of its own", s.ago(c.TwinSeen))
 	}
 	for _, q := range c.Queries {
-		s.row("Query", "%s, at ε = %s an answer", q.Name, Epsilon(q.Epsilon))
+		name, caps := q.Name, "max_epsilon"
+		if q.Summed {
+			name += ", summed"
+			caps = "max_summed_epsilon"
+		}
+		s.row("Query", "%s, at ε = %s an answer", name, Epsilon(q.Epsilon))
 		s.row("", "%s", q.SQL)
 		switch {
 		case q.Refused != "":
@@ -126,9 +134,10 @@ func (s *statusSheet) client(c *client.Status) {
 		case q.LastEpoch == nil:
 			s.row("", "waiting for an epoch to end")
 		default:
-			s.epoch(q.LastEpoch)
+			s.epoch(q.LastEpoch, caps)
 		}
 	}
+	s.WriteString(suggestedConsent(c.SuggestedConsent))
 }
 
 func (s *statusSheet) source(source client.SourceStatus) {
@@ -148,17 +157,18 @@ func (s *statusSheet) source(source client.SourceStatus) {
 	}
 }
 
-func (s *statusSheet) epoch(e *client.EpochReport) {
+// epoch takes the start of the names of the query's caps.
+func (s *statusSheet) epoch(e *client.EpochReport, caps string) {
 	if e.Skipped != "" {
 		s.row("", "epoch of %s: skipped: %s", e.Start.Format(time.RFC3339), e.Skipped)
 	} else {
 		s.row("", "epoch of %s: %s, %s delivered", e.Start.Format(time.RFC3339), Count(e.Answers, "answer", "answers"), Number(e.Delivered))
 	}
 	if e.OverCap > 0 {
-		s.row("", "daily cap reached: max_epsilon_per_day kept %s silent", Count(e.OverCap, "device", "devices"))
+		s.row("", "daily cap reached: %s_per_day kept %s silent", caps, Count(e.OverCap, "device", "devices"))
 	}
 	if e.OverTotal > 0 {
-		s.row("", "total cap reached: max_epsilon_total kept %s silent", Count(e.OverTotal, "device", "devices"))
+		s.row("", "total cap reached: %s_total kept %s silent", caps, Count(e.OverTotal, "device", "devices"))
 	}
 	if n := e.SQLFailed + e.SQLTimedOut + e.Unreached; n > 0 {
 		s.row("", `"no value" from %s: the SQL failed for %d, timed out for %d and did not reach %d`,
