@@ -153,12 +153,12 @@ func (r *replay) report(f Fault) FaultReport {
 		return say(d.Dropped, "%s acknowledged %d shares and dropped %d of them", operators[dropper], d.Shares, d.Dropped)
 	case ProxyReplay:
 		d := r.rogueProxies[forger].Deeds()
-		records := "shares"
+		format := "%s sent %d runs again, relabelled %d old shares and invented %d"
 		if r.query.Query.Mode == query.Summed {
-			records = "sums"
+			format = "%s sent %d runs again, relabelled %d old sums and invented %d. " +
+				"No partner matches those, so they raise no count, but they look like lost batches and widen the counts' errors"
 		}
-		return say(d.Relabelled+d.Invented, "%s sent %d runs again, relabelled %d old %s and invented %d",
-			operators[forger], d.Resent, d.Relabelled, records, d.Invented)
+		return say(d.Relabelled+d.Invented, format, operators[forger], d.Resent, d.Relabelled, d.Invented)
 	case ProxyAlterSum:
 		d := r.rogueProxies[forger].Deeds()
 		if d.Shifted == 0 {
