@@ -46,7 +46,8 @@ func (p *Proxy) askPartner(ctx context.Context, member fleet.Member, x sums.Exch
 	})
 }
 
-func (p *Proxy) callPartner(ctx context.Context, member fleet.Member, request *wire.Exchange, then func(network.Stream, int64) error) error {
+func (p *Proxy) callPartner(ctx context.Context, member fleet.Member, request *wire.Exchange,
+	then func(network.Stream, int64) error) error {
 	err := link.Call(ctx, p.env.Host, member, wire.PartnerProtocol, func(stream network.Stream) error {
 		if err := wire.Write(link.Paced{Stream: stream}, request); err != nil {
 			return err

@@ -43,9 +43,9 @@ func parseShares(frame []byte) (wire.Reports, error) {
 	return wire.Reports{Batch: batch}, err
 }
 
-func (p *Proxy) serveIntake(limit int, parse func([]byte) (wire.Reports, error)) func(context.Context, network.Stream) error {
+func (p *Proxy) serveIntake(f framing) func(context.Context, network.Stream) error {
 	return func(ctx context.Context, stream network.Stream) error {
-		return p.serveShares(ctx, stream, framing{limit, parse})
+		return p.serveShares(ctx, stream, f)
 	}
 }
 

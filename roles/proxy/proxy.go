@@ -141,7 +141,7 @@ func (p *Proxy) start() error {
 	runs := &delivery{Proxy: p, retry: link.Backoff{Min: 250 * time.Millisecond, Max: 4 * time.Second}}
 	p.group.Loop(p.deliverer, runs.deliverDue)
 	p.group.Handle(wire.CatchUpProtocol, link.CatchUpQuota, p.serveCatchUp)
-	p.group.Handle(wire.SharesProtocol, intakeQuota, p.serveIntake(wire.BatchLimit, parseShares))
+	p.group.Handle(wire.SharesProtocol, intakeQuota, p.serveIntake(framing{wire.BatchLimit, parseShares}))
 	p.startSumming()
 	p.follower.Start()
 	return nil

@@ -59,7 +59,7 @@ func (p *Proxy) startSumming() {
 		}
 		return p.env.Clock.Now().Add(time.Minute)
 	})
-	p.group.Handle(wire.ReportsProtocol, intakeQuota, p.serveIntake(wire.ReportsLimit, wire.ParseReports))
+	p.group.Handle(wire.ReportsProtocol, intakeQuota, p.serveIntake(framing{wire.ReportsLimit, wire.ParseReports}))
 	p.group.Handle(wire.PartnerProtocol, link.Quota{Streams: 4, PerSecond: 100}, p.servePartner)
 }
 
