@@ -10,11 +10,12 @@ func TestAVoidReportFailsItsProofThoughNeitherShareShowsIt(t *testing.T) {
 		b := newBatch(withVariance(t, noNoise, buckets))
 		report := b.report(0)
 		b.Void(report)
+		public := bytes.Clone(report[IDSize:][:publicSize])
 		b.send(report, First, Second)
 		// A proxy derives its part of the joint seed from its share, and the public share repeats it.
 		for side := range b.prepared {
 			entry := b.list(Side(side))
-			if !bytes.Equal(entry[len(entry)-seedSize:], entry[IDSize+side*seedSize:][:seedSize]) {
+			if !bytes.Equal(entry[len(entry)-seedSize:], public[side*seedSize:][:seedSize]) {
 				t.Errorf("%d buckets: proxy %d can see from its share that the report is void", buckets, side)
 			}
 		}

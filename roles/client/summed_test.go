@@ -132,7 +132,7 @@ func BenchmarkSharding(b *testing.B) {
 	for _, buckets := range []int{10, 100, 1000} {
 		b.Run(fmt.Sprint(buckets), func(b *testing.B) {
 			q, m, d := summedPlan(b, buckets, "")
-			j := job{query: &query.Signed{Query: q}, plan: &plan.Signed{}, pair: pair}
+			j := job{query: &query.Signed{Query: q}, plan: &plan.Signed{Raw: make([]byte, 256)}, pair: pair}
 			truths := make([]mechanism.Truth, 100)
 			b.ReportAllocs()
 			for b.Loop() {
