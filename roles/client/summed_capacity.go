@@ -25,7 +25,7 @@ type load struct {
 func loadOf(q *query.Query, m *summed.Mechanism, d plan.Deadlines) load {
 	// An epoch's reports can stay until its seal, while the next ones are made.
 	epochs := int64((d.Seal - d.Evaluate + q.Every - 1) / q.Every)
-	// The time is above what BenchmarkSharding measures.
+	// The time is an estimate, which BenchmarkSharding checks. A slower gateway sends late, whatever its data.
 	return load{time.Duration(10+2*m.Bins()) * time.Microsecond, epochs * int64(m.ReportSize())}
 }
 
