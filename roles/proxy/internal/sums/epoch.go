@@ -9,6 +9,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/peer"
+
 	"privapprox/protocol"
 	"privapprox/protocol/plan"
 	"privapprox/protocol/query"
@@ -48,12 +50,13 @@ type epochFile struct {
 type epoch struct {
 	epochFile
 	key  spool.Key
-	end  time.Time
+	span span
 	path string // without a suffix
 
 	closed   bool           // it takes no more reports
 	ending   bool           // it takes no more lists, and begins no sum
 	summing  bool           // Sum is at work on it
+	idleAt   time.Time      // the step from which it may show that Sum has finished
 	over     bool           // its shares and lists are gone
 	reserved int64          // bytes of the disk cap, beside the spool's
 	writers  sync.WaitGroup // calls of Accept
@@ -76,7 +79,10 @@ type batch struct {
 	heard  bool   // the partner's list has come
 	summed bool   // it is never summed again
 	record []byte // its half, if it has one
+	excess int64  // bytes by which the partner's list is the longer, while they are counted
 }
+
+func (b *batch) partner() peer.ID { return b.Pair[1-b.side] }
 
 // batchOverhead is what a batch's files take on disk, however few its reports.
 const batchOverhead = 16 << 10
@@ -91,7 +97,7 @@ func (s *Store) newEpoch(q *query.Signed, number query.Epoch, terms Terms) *epoc
 	return &epoch{
 		epochFile: epochFile{Version: formatVersion, Query: q.Raw, Epoch: number, Terms: terms},
 		key:       spool.Key{Query: q.ID, Epoch: number},
-		end:       q.End(number),
+		span:      span{q.Start(number), q.End(number)},
 		path:      filepath.Join(s.folder, fmt.Sprintf("%s_%d", q.ID, number)),
 	}
 }

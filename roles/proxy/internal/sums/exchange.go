@@ -15,6 +15,8 @@ import (
 	"privapprox/roles/proxy/internal/spool"
 )
 
+var errTooMuchExcess = errors.New("the partner's lists exceed this proxy's own by over a sixteenth of max_disk")
+
 // Exchange is a sealed batch whose lists may still be swapped.
 type Exchange struct {
 	Header summed.Header
@@ -26,11 +28,12 @@ type Exchange struct {
 	store *Store
 	epoch *epoch
 	batch *batch
+	found time.Time
 }
 
 // exchange is called with the lock held.
 func (s *Store) exchange(e *epoch, b *batch, now time.Time) (_ Exchange, open bool) {
-	return Exchange{b.header, b.Reports, e.ExchangeAt, s, e, b}, e.Sealed && !e.over && b.Reports > 0 && now.Before(e.ExchangeAt)
+	return Exchange{b.header, b.Reports, e.ExchangeAt, s, e, b, now}, e.Sealed && !e.over && b.Reports > 0 && now.Before(e.ExchangeAt)
 }
 
 // Partners returns the other proxy of each batch whose exchange deadline is yet to come.
@@ -39,7 +42,7 @@ func (s *Store) Partners() (partners []peer.ID) {
 	defer s.mu.Unlock()
 	for _, e := range s.epochs {
 		for _, b := range e.Batches {
-			if partner := b.Pair[1-b.side]; !e.over && !slices.Contains(partners, partner) {
+			if partner := b.partner(); !e.over && !slices.Contains(partners, partner) {
 				partners = append(partners, partner)
 			}
 		}
@@ -87,7 +90,7 @@ func (x Exchange) List() (*os.File, error) { return os.Open(x.batch.path + listS
 // CheckLength fails for a partner's list that is out of all proportion. An honest
 // one is longer than this proxy's own if this proxy was down for a while.
 func (x Exchange) CheckLength(entries int64) error {
-	most := max(4*x.Entries, x.store.spool.Limit()/16/int64(x.batch.mechanism.EntrySize()))
+	most := x.Entries + x.store.mostExcess()/int64(x.batch.mechanism.EntrySize())
 	if entries < 1 || entries > most {
 		return fmt.Errorf("a list of %d reports is outside the 1 to %d that max_disk allows", entries, most)
 	}
@@ -108,10 +111,17 @@ func (x Exchange) Hear(list io.Reader, entries int64) error {
 		return err
 	}
 	excess := max(entries-x.Entries, 0) * entrySize
-	if err := s.spool.Reserve(excess); err != nil {
+	for _, e := range s.held() {
+		s.reclaim(e, x.found)
+	}
+	if err := s.reserveExcess(x.batch.partner(), excess); err != nil {
 		return err
 	}
-	defer func() { s.spool.Count(-excess) }()
+	defer func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.freeExcess(x.batch.partner(), excess)
+	}()
 	draft, err := durable.NewDraft(s.folder)
 	if err != nil {
 		return err
@@ -136,7 +146,46 @@ func (x Exchange) Hear(list io.Reader, entries int64) error {
 		return err
 	}
 	x.batch.heard = true
-	x.epoch.reserved += excess
+	x.batch.excess = excess
 	excess = 0
 	return nil
+}
+
+// mostExcess is how many bytes one partner's lists may together take beyond this proxy's own.
+func (s *Store) mostExcess() int64 { return s.spool.Limit() / 16 }
+
+func (s *Store) reserveExcess(partner peer.ID, bytes int64) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if bytes > 0 && s.excess[partner]+bytes > s.mostExcess() {
+		return errTooMuchExcess
+	}
+	if err := s.spool.Reserve(bytes); err != nil {
+		return err
+	}
+	s.excess[partner] += bytes
+	return nil
+}
+
+// freeExcess is called with the lock held, as is dropExcess.
+func (s *Store) freeExcess(partner peer.ID, bytes int64) {
+	s.excess[partner] -= bytes
+	s.spool.Count(-bytes)
+}
+
+func (s *Store) dropExcess(b *batch) {
+	s.freeExcess(b.partner(), b.excess)
+	b.excess = 0
+}
+
+// reclaim frees the room of the lists that Sum has deleted. If Sum did so
+// itself, a partner could time it by offering another list.
+func (s *Store) reclaim(e *epoch, now time.Time) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, b := range e.Batches {
+		if b.summed && !e.busy(now) {
+			s.dropExcess(b)
+		}
+	}
 }

@@ -62,7 +62,7 @@ func (s *Store) reserve(r *wire.Reports, q *query.Signed, p *plan.Signed, terms 
 	e := s.epochs[spool.Key{Query: q.ID, Epoch: r.Batch.Epoch}]
 	if e == nil {
 		e = s.newEpoch(q, r.Batch.Epoch, terms)
-		e.closed = s.marks.covers(q.ID, e.end)
+		e.closed = s.marks.covers(q.ID, e.span.To)
 	}
 	if e.closed {
 		return nil, 0, 0, spool.ErrSealed

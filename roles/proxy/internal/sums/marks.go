@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"slices"
 	"sync"
 	"time"
 
@@ -25,14 +26,56 @@ type marks struct {
 
 type marksFile struct {
 	Version int `json:"version"`
-	// Ends has the end of each query's last sealed epoch. Floor stands for the
-	// marks that were dropped for their age, and holds for every query.
-	Ends  map[query.ID]time.Time `json:"ends"`
-	Floor time.Time              `json:"floor,omitzero"`
+	// Sealed has each query's sealed epochs. Old has those that were dropped from
+	// it for their age, and holds for every query.
+	Sealed map[query.ID]spans `json:"sealed"`
+	Old    spans              `json:"old,omitempty"`
 }
 
-// markLasts is far longer than any epoch stays open after its end.
-const markLasts = 30 * 24 * time.Hour
+const (
+	// markLasts is far longer than any epoch stays open after its end.
+	markLasts = 30 * 24 * time.Hour
+	maxSpans  = 16
+)
+
+// span covers the epochs that end after From, and no later than To.
+type span struct {
+	From time.Time `json:"from"`
+	To   time.Time `json:"to"`
+}
+
+// spans are apart and in order. The gaps keep an epoch that was sealed under a
+// clock far ahead from closing all those before it.
+type spans []span
+
+func (s spans) cover(end time.Time) bool {
+	return slices.ContainsFunc(s, func(x span) bool { return end.After(x.From) && !end.After(x.To) })
+}
+
+// with never uncovers an epoch. To stay within maxSpans it closes the shortest gap.
+func (s spans) with(added span) (merged spans) {
+	all := append(slices.Clone(s), added)
+	slices.SortFunc(all, func(a, b span) int { return a.From.Compare(b.From) })
+	for _, x := range all {
+		if last := len(merged) - 1; last < 0 || x.From.After(merged[last].To) {
+			merged = append(merged, x)
+		} else if x.To.After(merged[last].To) {
+			merged[last].To = x.To
+		}
+	}
+	if len(merged) <= maxSpans {
+		return merged
+	}
+	gapBefore := func(i int) time.Duration { return merged[i].From.Sub(merged[i-1].To) }
+	shortest := 1
+	for i := 2; i < len(merged); i++ {
+		if gapBefore(i) < gapBefore(shortest) {
+			shortest = i
+		}
+	}
+	merged[shortest-1].To = merged[shortest].To
+	return slices.Delete(merged, shortest, shortest+1)
+}
 
 func readMarks(path string, lost func(error)) (*marks, error) {
 	m := &marks{path: path, file: marksFile{Version: formatVersion}}
@@ -51,7 +94,7 @@ func readMarks(path string, lost func(error)) (*marks, error) {
 	if err != nil {
 		return nil, err
 	}
-	m.file = marksFile{Version: formatVersion, Floor: info.ModTime()}
+	m.file = marksFile{Version: formatVersion, Old: spans{{To: info.ModTime()}}}
 	return m, nil
 }
 
@@ -59,25 +102,25 @@ func readMarks(path string, lost func(error)) (*marks, error) {
 func (m *marks) covers(id query.ID, end time.Time) bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return !end.After(m.file.Ends[id]) || !end.After(m.file.Floor)
+	return m.file.Sealed[id].cover(end) || m.file.Old.cover(end)
 }
 
 // add marks an epoch, and returns once that is on disk.
-func (m *marks) add(id query.ID, end time.Time) error {
+func (m *marks) add(id query.ID, epoch span) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	ends := map[query.ID]time.Time{id: end}
-	for other, at := range m.file.Ends {
-		switch {
-		case end.Sub(at) < markLasts:
-			if at.After(ends[other]) {
-				ends[other] = at
+	sealed := make(map[query.ID]spans)
+	for other, marked := range m.file.Sealed {
+		for _, x := range marked {
+			if epoch.To.Sub(x.To) < markLasts {
+				sealed[other] = append(sealed[other], x)
+			} else {
+				m.file.Old = m.file.Old.with(x)
 			}
-		case at.After(m.file.Floor):
-			m.file.Floor = at
 		}
 	}
-	m.file.Ends = ends
+	sealed[id] = sealed[id].with(epoch)
+	m.file.Sealed = sealed
 	data, err := json.Marshal(m.file)
 	if err != nil {
 		return err

@@ -26,15 +26,32 @@ func (s *Store) Sum(now func() time.Time) (err error) {
 		ready := e.ready(now())
 		e.summing = len(ready) > 0
 		s.mu.Unlock()
+		if len(ready) == 0 {
+			continue
+		}
 		for _, b := range ready {
 			err = errors.Join(err, s.sum(b, e.MinBatch))
 		}
 		s.mu.Lock()
 		e.summing = false
+		e.idleAt = e.step(now())
 		s.mu.Unlock()
 	}
 	return err
 }
+
+// step rounds a time up to ReleaseAt + k·RetryAfter, for a whole k.
+func (e *epoch) step(t time.Time) time.Time {
+	over := t.Sub(e.ReleaseAt) % RetryAfter
+	if over > 0 {
+		over -= RetryAfter
+	}
+	return t.Add(-over)
+}
+
+// busy holds from the start of a sum until the step after its end. Whatever a
+// peer can see waits for that, however often the peer has the proxy look.
+func (e *epoch) busy(now time.Time) bool { return e.summing || now.Before(e.idleAt) }
 
 // ready returns the batches that wait to be summed. None does from the release time on.
 func (e *epoch) ready(now time.Time) []*batch {
@@ -86,13 +103,13 @@ func (b *batch) unfinished() *summed.Half {
 }
 
 // end deletes all of an epoch but its halves, which may be sent only after that.
-// While a sum is under way it does nothing, and does not wait to see it finish.
+// While the epoch is busy it does nothing, and does not wait.
 func (s *Store) end(e *epoch, now time.Time) (ended bool, _ error) {
 	e.sealing.Lock()
 	defer e.sealing.Unlock()
 	s.mu.Lock()
 	over := e.over
-	e.ending = !e.summing && len(e.ready(now)) == 0
+	e.ending = !e.busy(now) && len(e.ready(now)) == 0
 	ending := e.ending
 	s.mu.Unlock()
 	if over || !ending {
@@ -108,6 +125,9 @@ func (s *Store) end(e *epoch, now time.Time) (ended bool, _ error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	e.over = true
+	for _, b := range e.Batches {
+		s.dropExcess(b)
+	}
 	kept := int64(len(e.Batches)) * batchOverhead
 	s.spool.Count(kept - e.reserved)
 	e.reserved = kept

@@ -32,6 +32,7 @@ func (s *Store) Advance(now, latest time.Time) (next time.Time, err error) {
 	for _, e := range s.held() {
 		var failure error
 		done := true
+		s.reclaim(e, now)
 		if !now.Before(e.SealAt) {
 			failure = s.seal(e, now)
 		}
@@ -40,9 +41,11 @@ func (s *Store) Advance(now, latest time.Time) (next time.Time, err error) {
 			done, endFailure = s.end(e, now)
 			failure = errors.Join(failure, endFailure)
 		}
-		if failure != nil || !done {
+		if failure != nil {
 			err = errors.Join(err, failure)
 			latest = earliest(latest, now.Add(RetryAfter))
+		} else if !done {
+			latest = earliest(latest, e.step(now.Add(time.Nanosecond)))
 		}
 		for _, at := range []time.Time{e.SealAt, e.ExchangeAt, e.ReleaseAt} {
 			if now.Before(at) {
@@ -82,7 +85,7 @@ func (s *Store) seal(e *epoch, now time.Time) error {
 		}
 		return err
 	})
-	if err := errors.Join(err, s.marks.add(e.key.Query, e.end)); err != nil {
+	if err := errors.Join(err, s.marks.add(e.key.Query, e.span)); err != nil {
 		return err
 	}
 	file.Sealed = true

@@ -56,6 +56,7 @@ type Store struct {
 	mu     sync.Mutex
 	epochs map[spool.Key]*epoch
 	next   map[query.ID]query.Epoch // epochs before it have been delivered
+	excess map[peer.ID]int64        // each partner's, over all batches and lists under way
 }
 
 // Open reads a store's folder, making it if need be. It shares the disk cap of
@@ -64,6 +65,7 @@ func Open(folder string, nodeKey crypto.PrivKey, beside *spool.Spool, lost func(
 	s := &Store{folder: folder, nodeKey: nodeKey, lost: lost}
 	s.epochs = make(map[spool.Key]*epoch)
 	s.next = make(map[query.ID]query.Epoch)
+	s.excess = make(map[peer.ID]int64)
 	if s.self, err = peer.IDFromPrivateKey(nodeKey); err != nil {
 		return nil, err
 	}
@@ -136,8 +138,13 @@ func (s *Store) recoverBatches(e *epoch, spooled int64, needed map[string]bool) 
 		} else if b.summed {
 			s.lost(fmt.Errorf("%s: %w", b.path+halfSuffix, errDamaged))
 		}
-		_, err = os.Stat(b.path + partnerSuffix)
+		list, err := os.Stat(b.path + partnerSuffix)
 		b.heard = b.summed || err == nil
+		if b.heard && !b.summed {
+			b.excess = max(list.Size()-b.Reports*int64(b.mechanism.EntrySize()), 0)
+			s.excess[b.partner()] += b.excess
+			s.spool.Count(b.excess)
+		}
 		needed[b.path+listSuffix] = true
 		needed[b.path+halfSuffix] = true
 		needed[b.path+preparedSuffix] = !b.summed
