@@ -18,7 +18,7 @@ import (
 // CRC-32 of both. A list is its length, then its elements.
 //
 //	epoch  = number flags answers rejected incomplete lost smallest-group
-//	         revision params list(s) list(pane) [failed-over] [consented withheld failed-batches]
+//	         revision params list(s) list(pane) [failed-over] [consented withheld failed-batches idle-cells]
 //	pane   = revision stratum params s answers list(ones) [batches]
 //	params = kind p q a w [chunk numerator denominator]
 //
@@ -70,7 +70,7 @@ func (e *Epoch) encode(buffer []byte) ([]byte, error) {
 		}
 		w.put(pane.Answers, pane.Batches)
 	}
-	if e.Consented != 0 || e.Withheld != 0 || e.FailedBatches != 0 {
+	if e.Consented != 0 || e.Withheld != 0 || e.FailedBatches != 0 || e.IdleCells != 0 {
 		w.data[0] = 3
 	}
 	if e.FailedOver != 0 || w.data[0] > 1 {
@@ -78,7 +78,7 @@ func (e *Epoch) encode(buffer []byte) ([]byte, error) {
 		w.put(math.MaxInt64, e.FailedOver)
 	}
 	if w.data[0] > 2 {
-		w.put(math.MaxInt64, e.Consented, e.Withheld, e.FailedBatches)
+		w.put(math.MaxInt64, e.Consented, e.Withheld, e.FailedBatches, e.IdleCells)
 	}
 	if w.failed {
 		return nil, fmt.Errorf("epoch %d has an unknown mechanism, or a count or probability out of range", e.Epoch)
@@ -122,6 +122,7 @@ func (e *Epoch) UnmarshalBinary(data []byte) error {
 		read.Consented = r.get(math.MaxInt64)
 		read.Withheld = r.get(math.MaxInt64)
 		read.FailedBatches = r.get(math.MaxInt64)
+		read.IdleCells = r.get(math.MaxInt64)
 	}
 	if r.failed || len(r.data) > 0 {
 		return errDamaged

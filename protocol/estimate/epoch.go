@@ -50,6 +50,8 @@ type Epoch struct {
 	Consented, Withheld int64
 	// FailedBatches counts a summed epoch's batches that were refused, or may have been lost.
 	FailedBatches int64
+	// IdleCells counts the cells in which fewer than two operators' proxies summed throughout the epoch.
+	IdleCells int64
 
 	// The revision in force. Panes can also be of others.
 	Revision  uint32

@@ -33,7 +33,7 @@ type Sum struct {
 	omittedAnswers, dropped    int64 // valid answers: of omitted epochs, and of the others' thin panes
 	failedOver                 int64
 	consented, withheld        int64 // device-epochs
-	failedBatches              int64
+	failedBatches, idleCells   int64
 
 	// Reused from epoch to epoch.
 	encoded []byte
@@ -198,6 +198,7 @@ func (s *Sum) apply(e *Epoch, sign int64) {
 	s.consented += sign * e.Consented
 	s.withheld += sign * e.Withheld
 	s.failedBatches += sign * e.FailedBatches
+	s.idleCells += sign * e.IdleCells
 	planned := e.Mechanism != (mechanism.Params{})
 	for stratum := 0; planned && stratum < len(s.strata); stratum++ {
 		rate := e.S[min(stratum, len(e.S)-1)]

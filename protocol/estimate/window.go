@@ -158,6 +158,9 @@ func (s *Sum) noteSumming(w *Window) {
 		notes = append(notes, fmt.Sprintf(
 			"%.3g%% of the connected devices had not consented to summed queries, so the answers are from the others alone.", 100*part))
 	}
+	if s.idleCells > 0 {
+		notes = append(notes, "A cell's devices could not answer, since fewer than two operators' proxies summed there.")
+	}
 	if s.failedBatches > 0 {
 		notes = append(notes, fmt.Sprintf(
 			"Batches lost or refused: %d. A proxy gave no sum, or one that did not fit its partner's.", s.failedBatches))

@@ -231,6 +231,7 @@ func (c *closer) nextEpoch(l *closingState) *openEpoch {
 	epoch := &openEpoch{entry: l.entry, epoch: l.next, manifest: manifest, seals: make(map[peer.ID]moment), passed: l.passed}
 	maps.Copy(epoch.seals, l.seals)
 	if join.KindOf(l.entry.Latest().Scheme).Optional() {
+		epoch.switched = c.summers.switchedAfter(manifest, l.entry.Query.End(l.next))
 		for _, proxy := range manifest.Proxies {
 			if c.summers.declines(proxy) {
 				epoch.excused = append(epoch.excused, proxy.ID)

@@ -27,6 +27,8 @@ type openEpoch struct {
 	passed []peer.ID
 	// excused has proxies that do not take this kind of query.
 	excused []peer.ID
+	// switched has proxies that began or ceased to take it after the epoch's end.
+	switched []peer.ID
 }
 
 func (e *openEpoch) expected(proxies []fleet.Member) []fleet.Member {
@@ -89,7 +91,8 @@ func (e *openEpoch) closing() *join.Closing {
 		var proxies []join.Sealer
 		for _, proxy := range e.manifest.Cell(cell) {
 			proxies = append(proxies, join.Sealer{
-				ID: proxy.ID, Operator: proxy.Operator, Sealed: e.seals[proxy.ID].wall, Excused: slices.Contains(e.excused, proxy.ID),
+				ID: proxy.ID, Operator: proxy.Operator, Sealed: e.seals[proxy.ID].wall,
+				Excused: slices.Contains(e.excused, proxy.ID), Switched: slices.Contains(e.switched, proxy.ID),
 			})
 		}
 		c.Cells = append(c.Cells, proxies)

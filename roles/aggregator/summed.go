@@ -86,7 +86,7 @@ func (s *summers) idleNote(m *fleet.Manifest) string {
 }
 
 func (s *summers) consentNote(m *fleet.Manifest) string {
-	const cure = "an owner consents with summing_proxies in the device's policy.toml"
+	const cure = "an owner consents with summing_proxies in the device's policy.toml, naming two proxies that sum"
 	switch c := s.consent(m); {
 	case c.Withheld == 0:
 		return ""

@@ -291,6 +291,18 @@ func TestSummedEpochsCloseThroughARestartAndAMigration(t *testing.T) {
 	}
 }
 
+func TestAWindowSaysThatItsCellLostItsPair(t *testing.T) {
+	s := newStage(t, 2, 1)
+	s.restart(Config{})
+	s.catchUp(0, wire.CatchUp{Sums: true})
+	s.catchUp(1, wire.CatchUp{Sums: true})
+	s.catchUp(2, wire.CatchUp{})
+	s.says(s.submit("q", summedMode))
+	s.deliver(0, 30)
+	s.catchUp(1, wire.CatchUp{})
+	s.says(s.window(1).Note, "fewer than two operators' proxies summed")
+}
+
 func TestAClusterTakesASummedQueryOnceEveryMemberCanReadIt(t *testing.T) {
 	cluster := startNATS(t)
 	s := newStage(t, 2, 2)

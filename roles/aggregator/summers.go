@@ -4,6 +4,7 @@ import (
 	"maps"
 	"path/filepath"
 	"sync"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -27,6 +28,8 @@ type summers struct {
 type offer struct {
 	Sums    bool         `json:"sums"`
 	Consent wire.Consent `json:"consent"`
+	// Switched is when Sums was last heard to change.
+	Switched time.Time `json:"switched,omitzero"`
 }
 
 func openSummers(c *common) *summers {
@@ -45,13 +48,17 @@ func (s *summers) hear(proxy peer.ID, request *wire.CatchUp) {
 		return
 	}
 	const mostSlots = 1 << 32
-	heard := offer{request.Sums, wire.Consent{
+	heard := offer{Sums: request.Sums, Consent: wire.Consent{
 		Given:    min(max(request.Consent.Given, 0), mostSlots),
 		Withheld: min(max(request.Consent.Withheld, 0), mostSlots),
 	}}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	before, known := s.offers[proxy.String()]
+	heard.Switched = before.Switched
+	if known && before.Sums != heard.Sums {
+		heard.Switched = s.env.Clock.Now()
+	}
 	if known && before == heard {
 		return
 	}
@@ -70,6 +77,18 @@ func (s *summers) declines(proxy fleet.Member) bool {
 	defer s.mu.Unlock()
 	last, known := s.offers[proxy.ID.String()]
 	return known && !last.Sums
+}
+
+// switchedAfter returns the proxies that began or ceased to sum after some time.
+func (s *summers) switchedAfter(m *fleet.Manifest, t time.Time) (switched []peer.ID) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, proxy := range m.Proxies {
+		if s.offers[proxy.ID.String()].Switched.After(t) {
+			switched = append(switched, proxy.ID)
+		}
+	}
+	return switched
 }
 
 // consent adds up the cells. A client connects to all of its cell's proxies, so

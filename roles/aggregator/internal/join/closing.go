@@ -56,6 +56,8 @@ type Sealer struct {
 	Sealed time.Time `json:"sealed,omitzero"`
 	// Excused is set if no run is expected of it, since it does not take this kind of query.
 	Excused bool `json:"excused,omitempty"`
+	// Switched is set if it began or ceased to take them after the epoch's end, when devices answer.
+	Switched bool `json:"switched,omitempty"`
 	// Damage is why a stored run was unusable.
 	Damage error `json:"-"`
 }

@@ -194,6 +194,9 @@ func (t *Tally) addBatch(b batch, by held, contested bool) {
 
 func (halves) fill(c *Closing, closed *estimate.Epoch, tallies []*Tally) {
 	for cell, tally := range tallies {
+		if c.isIdle(cell) {
+			closed.IdleCells++
+		}
 		if c.hasSilentPair(cell) {
 			closed.FailedBatches++
 		}
@@ -214,18 +217,29 @@ func (halves) fill(c *Closing, closed *estimate.Epoch, tallies []*Tally) {
 			}
 		}
 	}
-	closed.Degraded = closed.FailedBatches > 0
+	closed.Degraded = closed.FailedBatches > 0 || closed.IdleCells > 0
 	slices.SortFunc(closed.Panes, func(x, y estimate.Pane) int { return cmp.Compare(x.Revision, y.Revision) })
 }
 
-// hasSilentPair reports whether a whole batch may be missing without a trace.
-// That holds of excused proxies too, which may have begun to sum since they last said.
-func (c *Closing) hasSilentPair(cell int) bool {
-	sealed := make(map[peer.ID]bool)
+// isIdle reports whether a cell's devices may have had no pair to report to.
+func (c *Closing) isIdle(cell int) bool {
+	operators := make(map[string]bool)
 	for _, proxy := range c.Cells[cell] {
-		sealed[proxy.ID] = !proxy.Sealed.IsZero()
+		if !proxy.Excused && !proxy.Switched {
+			operators[proxy.Operator] = true
+		}
 	}
-	return slices.ContainsFunc(c.pairs(cell), func(p summed.Pair) bool { return !sealed[p[0]] && !sealed[p[1]] })
+	return len(operators) < len(summed.Pair{})
+}
+
+// hasSilentPair reports whether a whole batch may be missing without a trace.
+// A pair has no batch if either proxy declined throughout the epoch.
+func (c *Closing) hasSilentPair(cell int) bool {
+	silent := make(map[peer.ID]bool)
+	for _, proxy := range c.Cells[cell] {
+		silent[proxy.ID] = proxy.Sealed.IsZero() && (!proxy.Excused || proxy.Switched)
+	}
+	return slices.ContainsFunc(c.pairs(cell), func(p summed.Pair) bool { return silent[p[0]] && silent[p[1]] })
 }
 
 func (c *Closing) addToPane(closed *estimate.Epoch, b batch) {

@@ -142,6 +142,37 @@ func TestOnlyALoneProxyThatDoesNotSumIsExcused(t *testing.T) {
 	}
 }
 
+func TestACellNeedsTwoOperatorsThatSummedThroughout(t *testing.T) {
+	half := halfOf(100, 0, 0, 30, 20)
+	sealed := time.Unix(1, 0)
+	sums, declines := Sealer{Sealed: sealed}, Sealer{Excused: true}
+	began, ceased := Sealer{Sealed: sealed, Switched: true}, Sealer{Excused: true, Switched: true}
+	for name, c := range map[string]struct {
+		cell         []Sealer
+		idle, failed int64
+	}{
+		"one of two declines":       {[]Sealer{sums, declines}, 1, 0},
+		"one of two began too late": {[]Sealer{sums, began}, 1, 0},
+		"both decline":              {[]Sealer{declines, declines}, 1, 0},
+		"two of four decline":       {[]Sealer{sums, sums, declines, declines}, 0, 0},
+		"one of those just ceased":  {[]Sealer{sums, sums, declines, ceased}, 0, 0},
+		"both of those just ceased": {[]Sealer{sums, sums, ceased, ceased}, 0, 1},
+	} {
+		for i := range c.cell {
+			c.cell[i].Operator = "defg"[i : i+1]
+			c.cell[i].ID = peer.ID(c.cell[i].Operator)
+		}
+		closing := summedClosing()
+		closing.Cells = append(closing.Cells, c.cell)
+		closed, _ := closeSummed(t, closing, sent{"a", "ab", 2, half}, sent{"b", "ab", 2, half})
+		var stored estimate.Epoch
+		err := stored.UnmarshalBinary(must(closed.MarshalBinary()))
+		if err != nil || stored.IdleCells != c.idle || stored.FailedBatches != c.failed || stored.Degraded != (c.idle+c.failed > 0) {
+			t.Errorf("%s: got %+v, %v", name, stored, err)
+		}
+	}
+}
+
 func TestARunHoldsTheLargestRecordsButNotTooMany(t *testing.T) {
 	const buckets = 2047
 	kind := KindOf(must(scheme.New(must(summed.Best(4, 49, buckets)), buckets, 1)))
