@@ -14,6 +14,7 @@ import (
 	"fmt"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -76,8 +77,8 @@ type Client struct {
 	// started has each query's last epoch for which a job began. Only the
 	// scheduler uses it; the ledger is what keeps an epoch from being repeated.
 	started map[query.ID]query.Epoch
-	// announced is whether the owner allowed summing when the scheduler last looked.
-	announced bool
+	// announced is whether the client summed when it last looked.
+	announced atomic.Bool
 	closing   sync.Once
 }
 
@@ -152,7 +153,7 @@ func (c *Client) start() error {
 		return err
 	}
 	instance := rand.Text()
-	c.announced = c.sums()
+	c.announced.Store(c.sums())
 	c.follower = link.NewFollower(c.group, c.env, c.queries, link.FollowOptions{
 		Members: c.proxiesInUse,
 		Prepare: func(request *wire.CatchUp) {
@@ -178,7 +179,9 @@ func (c *Client) start() error {
 
 // receive takes from a proxy's reply what concerns this client alone.
 func (c *Client) receive(proxy peer.ID, reply *wire.CatchUpReply) {
-	c.offers.note(proxy, reply.Sums)
+	if c.offers.note(proxy, reply.Sums) {
+		c.announceConsent()
+	}
 	if reply.Twin {
 		c.reporter.sawTwin(c.env.Log, c.env.Clock.Now())
 	}

@@ -103,21 +103,20 @@ func (p Policy) pairs(history *fleet.History, manifest *fleet.Manifest, cell str
 	return nil, errors.New("a report needs summing_proxies of 2 different operators, by the policy and by the manifest")
 }
 
-// sums reports whether the owner allows a pair of the newest manifest.
+// sums reports whether the owner allows a pair of the newest manifest that is not known to decline.
 func (c *Client) sums() bool {
 	policy, err := ReadPolicy(c.env.Dir)
 	if err != nil {
 		return false
 	}
 	history := c.env.Directory.History()
-	_, err = policy.pairs(history, history.Latest(), c.certificate.get().Cell, 0)
-	return err == nil
+	pairs, err := policy.pairs(history, history.Latest(), c.certificate.get().Cell, 0)
+	return err == nil && slices.ContainsFunc(pairs, c.offers.mayTake)
 }
 
-// announceConsent tells the proxies soon after the owner has given or withdrawn it.
+// announceConsent tells the proxies of a change in whether this client sums.
 func (c *Client) announceConsent() {
-	if sums := c.sums(); sums != c.announced {
-		c.announced = sums
+	if sums := c.sums(); c.announced.Swap(sums) != sums {
 		c.follower.RefreshAll()
 	}
 }
@@ -128,13 +127,16 @@ type offers struct {
 	sums map[peer.ID]bool
 }
 
-func (o *offers) note(proxy peer.ID, sums bool) {
+// note reports whether the proxy has begun or ceased to decline.
+func (o *offers) note(proxy peer.ID, sums bool) (changed bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if o.sums == nil {
 		o.sums = make(map[peer.ID]bool)
 	}
+	before, heard := o.sums[proxy]
 	o.sums[proxy] = sums
+	return sums != (before || !heard)
 }
 
 func (o *offers) declines(proxy peer.ID) bool {
@@ -144,13 +146,18 @@ func (o *offers) declines(proxy peer.ID) bool {
 	return heard && !sums
 }
 
+func (o *offers) mayTake(allowed summed.Allowed) bool {
+	pair := allowed.Pair()
+	return !slices.ContainsFunc(pair[:], o.declines)
+}
+
 // firstUsable relies on a proxy being connected only once its reply has been noted.
 func (o *offers) firstUsable(pairs []summed.Allowed, connected func(peer.ID) bool) (summed.Allowed, error) {
 	err := errors.New("too few of summing_proxies offer summing; their operators have declined it, or must upgrade")
 	for _, allowed := range pairs {
 		pair := allowed.Pair()
 		up := connected(pair[summed.First]) && connected(pair[summed.Second])
-		if slices.ContainsFunc(pair[:], o.declines) {
+		if !o.mayTake(allowed) {
 			continue
 		}
 		if up {

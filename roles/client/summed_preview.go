@@ -47,6 +47,9 @@ func (s summing) describe(p *Preview, q *query.Query, deadlines plan.Deadlines, 
 		return err
 	}
 	p.Summed.Holders = holders(o.policy, pairs)
+	if o.certificate.Slots > 1 {
+		p.note("A gateway that runs late voids its reports, which the proxies and the analyst can see; ε does not cover that.")
+	}
 	if affordable < q.DailyEpochs() {
 		p.noteDailyCap(float64(affordable), q)
 	}
