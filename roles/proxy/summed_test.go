@@ -29,8 +29,9 @@ func TestChangedSharesAndFalseVerifiersAreLeftOutOfANoisySum(t *testing.T) {
 		theirs := s.swap(list)
 		s.summed()
 
-		s.reach(s.plan.Deadlines.Release - 1)
+		s.reach(s.plan.Deadlines.Exchange)
 		s.await("the deletion of the list", func() bool { return len(s.files("*.list")) == 0 })
+		s.reach(s.plan.Deadlines.Release - 1)
 		time.Sleep(50 * time.Millisecond) // several turns of the deliverer
 		if len(s.sent()) > 0 {
 			t.Error("the sum was sent before its release time")
