@@ -6,6 +6,7 @@ import (
 	"math"
 	"os"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -35,12 +36,10 @@ func newMixedFleet(t *testing.T) *mixedFleet {
 		t.Skip("needs a released build; run .ci/compatible")
 	}
 	f.in("aggregator", "init --name mixed --listen 127.0.0.1:%d --max-epsilon-per-day 10000", freePort(t))
-	invite := func(flags string) string { return f.in("aggregator", "invite %s", flags) }
 	for _, proxy := range mixedNodes[1:4] {
-		request := f.in(proxy, "join %s --operator %s --listen 127.0.0.1:%d", invite("--role proxy"), proxy, freePort(t))
-		f.in("aggregator", "fleet add %s", request)
+		f.addProxy(proxy)
 	}
-	f.in("aggregator", "fleet add %s", f.in("analyst", "join %s", invite("--role analyst")))
+	f.in("aggregator", "fleet add %s", f.in("analyst", "join %s", f.in("aggregator", "invite --role analyst")))
 
 	csv := "device,time,kwh\n"
 	for i := range mixedDevices {
@@ -48,10 +47,19 @@ func newMixedFleet(t *testing.T) *mixedFleet {
 	}
 	f.write("readings.csv", csv)
 	for _, gateway := range mixedNodes[4:] {
-		f.in(gateway, "join %s", invite(fmt.Sprint("--role client --devices ", mixedDevices)))
-		f.run("%s import readings.csv --db %s/readings.db", f.released, gateway)
+		f.addGateway(gateway, "")
 	}
 	return f
+}
+
+func (f *mixedFleet) addProxy(folder string) {
+	invite := f.in("aggregator", "invite --role proxy")
+	f.in("aggregator", "fleet add %s", f.in(folder, "join %s --operator %s --listen 127.0.0.1:%d", invite, folder, freePort(f.t)))
+}
+
+func (f *mixedFleet) addGateway(folder, flags string) {
+	f.in(folder, "join %s %s", f.in("aggregator", "invite --role client --devices %d", mixedDevices), flags)
+	f.run("%s import readings.csv --db %s/readings.db", f.binary(folder), folder)
 }
 
 func (f *mixedFleet) binary(folder string) string {
@@ -87,31 +95,35 @@ func (f *mixedFleet) stopNodes() {
 }
 
 func (f *mixedFleet) submit(name, duration string) {
+	f.writeQuery(name, duration, "budget = { epsilon = 4.0 }")
+	f.in("analyst", "query submit %s.toml", name)
+}
+
+func (f *mixedFleet) writeQuery(name, duration, lastLine string) {
 	f.write(name+".toml", fmt.Sprintf(`name = %q
 sql = "SELECT avg(kwh) FROM readings"
 every = "3s"
 duration = %q
 lookback = "1h"
 buckets = ["[0, 0.5]", "(0.5, 1]", "(1, inf)"]
-budget = { epsilon = 4.0 }
-`, name, duration))
-	f.in("analyst", "query submit %s.toml", name)
+%s
+`, name, duration, lastLine))
 }
 
-// whole fails unless there are windows, and each counts every device once.
-func (f *mixedFleet) whole(lines string) []estimate.Window {
+// whole fails unless there are windows, and each counts every device of so many gateways once.
+func (f *mixedFleet) whole(gateways int64, lines string) []estimate.Window {
 	f.t.Helper()
 	windows := parseWindows(f.t, lines)
 	if len(windows) == 0 {
 		f.t.Fatal("no window was published")
 	}
 	for _, w := range windows {
-		if w.Status != estimate.StatusOK || w.Answers != 2*mixedDevices || len(w.Buckets) != 3 {
-			f.t.Fatalf("want %d answers in each window, got:\n%s", 2*mixedDevices, lines)
+		if w.Status != estimate.StatusOK || w.Answers != gateways*mixedDevices || len(w.Buckets) != 3 {
+			f.t.Fatalf("want %d answers in each window, got:\n%s", gateways*mixedDevices, lines)
 		}
 		for _, b := range w.Buckets {
 			// Three 95% half-widths are 5.9 standard deviations.
-			if math.Abs(b.Count-2*mixedDevices/3) > 3*b.CountError {
+			if math.Abs(b.Count-float64(gateways*mixedDevices/3)) > 3*b.CountError {
 				f.t.Errorf("bucket %s is %.1f ± %.1f, but a third of the devices are in it", b.Label, b.Count, b.CountError)
 			}
 		}
@@ -133,7 +145,7 @@ func TestMixedFleet(t *testing.T) {
 			f.startNodes()
 			f.submit("ended", "6s")
 			f.submit("lasting", "10m")
-			before := f.whole(f.in("analyst", "query watch ended --json"))
+			before := f.whole(2, f.in("analyst", "query watch ended --json"))
 			f.stopNodes()
 			spent := []float64{f.spent("gateway1"), f.spent("gateway2")}
 
@@ -144,16 +156,63 @@ func TestMixedFleet(t *testing.T) {
 				}
 			}
 			f.startNodes()
-			after := f.whole(f.in("analyst", "query history ended --step 3s --json"))
+			after := f.whole(2, f.in("analyst", "query history ended --step 3s --json"))
 			if !slices.EqualFunc(before, after, func(a, b estimate.Window) bool { return a.Buckets[0].Count == b.Buckets[0].Count }) {
 				t.Errorf("published windows changed from\n%+v to\n%+v", before, after)
 			}
 
 			f.submit("new", "6s")
-			fresh := f.whole(f.in("analyst", "query watch new --json"))
+			fresh := f.whole(2, f.in("analyst", "query watch new --json"))
 			from := fresh[0].Start.Format(time.RFC3339)
-			f.whole(f.in("analyst", "query history lasting --step 3s --from %s --json", from))
+			f.whole(2, f.in("analyst", "query history lasting --step 3s --from %s --json", from))
 			f.stopNodes()
 		})
 	}
+}
+
+func TestMixedFleetAnswersBothKindsAtOnce(t *testing.T) {
+	f := newMixedFleet(t)
+	// proxy3, gateway2 and the analyst stay at the released build, and gateway1 does not consent.
+	f.upgraded = []string{"aggregator", "proxy1", "proxy2", "proxy4", "gateway1", "consenting"}
+	f.addGateway("consenting", "--allow-summed")
+	f.startNodes()
+	f.running = append(f.running, f.node("consenting"))
+	f.connected("consenting", 3)
+	askSummed := func(name, duration string) {
+		f.writeQuery(name, duration, `mode = "summed"`)
+		f.in("aggregator", "query submit %s.toml", name)
+	}
+	says := func(folder, command, text string) {
+		t.Helper()
+		if output := f.run("%s %s --dir %s 2>&1 || true", f.binary(folder), command, folder); !strings.Contains(output, text) {
+			t.Errorf("no %q in the %s of %s:\n%s", text, command, folder, output)
+		}
+	}
+
+	askSummed("summed", "9s")
+	f.submit("local", "9s")
+	f.whole(1, f.in("aggregator", "query watch summed --windows 1 --json"))
+	says("gateway1", "status", "summing_proxies")
+	says("analyst", "query watch summed", "upgrade")
+	says("analyst", "query list", "local")
+	for _, w := range f.whole(1, f.in("aggregator", "query watch summed --json")) {
+		if w.Privacy.Summed == nil || w.Privacy.Summed.EpsilonPerDay > 4 || !strings.Contains(w.Note, "consent") {
+			t.Errorf("want ε ≤ 4 a day, and a note on consent, got %+v", w)
+		}
+	}
+	f.whole(3, f.in("analyst", "query watch local --json"))
+
+	t.Log("the manifest replaces a proxy that the consenting gateway has pinned")
+	f.in("aggregator", "fleet revoke proxy3")
+	f.addProxy("proxy4")
+	f.in("aggregator", "fleet revoke proxy2")
+	f.running = append(f.running, f.node("proxy4"))
+	f.connected("proxy4", 1)
+	askSummed("later", "1m")
+	windows := parseWindows(t, f.in("aggregator", "query watch later --windows 1 --json"))
+	if len(windows) != 1 || windows[0].Answers != 0 {
+		t.Errorf("want one window without answers, got %+v", windows)
+	}
+	says("consenting", "status", "manifest")
+	f.stopNodes()
 }
