@@ -28,8 +28,8 @@ func TestADayCostsEveryAnswerThatFitsInIt(t *testing.T) {
 
 func TestAShortQueryCostsOnlyItsOwnEpochs(t *testing.T) {
 	q := signQuery(t, "30m", "").Query
-	for minutes, want := range map[time.Duration]int64{30: 1, 31: 2, 1440: 48, 1441: 49, 9000: 49} {
-		q.Duration = protocol.Duration(minutes * time.Minute)
+	for minutes, want := range map[int]int64{30: 1, 31: 2, 1440: 48, 1441: 49, 9000: 49} {
+		q.Duration = protocol.Duration(time.Duration(minutes) * time.Minute)
 		if got := q.DailyEpochs(); got != want {
 			t.Errorf("duration %s: %d epochs, want %d", q.Duration, got, want)
 		}

@@ -42,8 +42,8 @@ type demand struct {
 
 // ordinary is what ordinary SQL needs for one device.
 func (d demand) ordinary() time.Duration {
-	rows := max((d.query.Every+d.query.Lookback).Std()/ordinaryRowEvery, 1)
-	return (ordinarySteps + ordinaryRowSteps*rows) * sandbox.StepTime
+	rows := max(int64((d.query.Every+d.query.Lookback).Std()/ordinaryRowEvery), 1)
+	return time.Duration(ordinarySteps + ordinaryRowSteps*rows) * sandbox.StepTime
 }
 
 // part is one device's part of one core, which so many queries share evenly. Half

@@ -125,7 +125,7 @@ func (r *Register) Newest(before int64) (client string, end int64, err error) {
 // copy of it. expected says that other files show there to have been one.
 func Check(dir string, expected bool) error {
 	noted, found, err := readNoted(dir)
-	if err != nil || !(found || expected) {
+	if err != nil || (!found && !expected) {
 		return err
 	}
 	path := filepath.Join(dir, fileName)

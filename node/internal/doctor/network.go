@@ -58,7 +58,7 @@ func (d *doctor) checkMismatches(ctx context.Context) {
 	}
 	for _, p := range status.Aggregator.Proxies {
 		if p.Suspect {
-			d.report(Warning, "proxy", fmt.Sprintf("the proxy of %s may be altering shares: %d failed their hash, "+
+			d.report(Warning, "proxy", fmt.Sprintf("the proxy of %s may be altering shares: %d failed their hash or were in a refused sum, "+
 				"clearly more than at any other", p.Operator, p.Mismatched),
 				"none was counted; ask its operator, or revoke "+p.ID.String())
 		}

@@ -102,9 +102,9 @@ func TestBackoffDoublesToItsMaximumWithJitter(t *testing.T) {
 	b := Backoff{Min: time.Second, Max: 5 * time.Second}
 	seen := map[time.Duration]bool{}
 	for range 20 {
-		for _, seconds := range []time.Duration{1, 2, 4, 5, 5} {
+		for _, seconds := range []int{1, 2, 4, 5, 5} {
 			delay := b.Next()
-			if most := seconds * time.Second; delay < most/2 || delay > most {
+			if most := time.Duration(seconds) * time.Second; delay < most/2 || delay > most {
 				t.Fatalf("got %v, want %v to %v", delay, most/2, most)
 			}
 			seen[delay] = true

@@ -42,9 +42,10 @@ func stops(q *wire.QueryStatus, epoch query.Epoch) []Stop {
 		{At: end.Add(d.SendFrom.Std() - time.Nanosecond), Epoch: epoch, Phase: Recorded, Completes: true},
 		{At: end.Add(d.SendUntil.Std()), Epoch: epoch, Phase: Sent, Completes: true},
 	}
-	walk := func(phase Phase, from, to time.Duration, steps time.Duration) {
-		for step := time.Duration(1); step <= steps; step++ {
-			all = append(all, Stop{At: end.Add(from + (to-from)*step/steps), Epoch: epoch, Phase: phase, Completes: step == steps})
+	walk := func(phase Phase, from, to time.Duration, steps int64) {
+		for step := int64(1); step <= steps; step++ {
+			offset := from + time.Duration(int64(to-from)*step/steps)
+			all = append(all, Stop{At: end.Add(offset), Epoch: epoch, Phase: phase, Completes: step == steps})
 		}
 	}
 	walk(Sealed, d.SendUntil.Std(), d.Seal.Std(), retries)

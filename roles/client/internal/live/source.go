@@ -49,7 +49,7 @@ func (s *source) add(rows []row, again bool) error {
 	added, err := s.store.add(s.mapper, rows, again)
 	if added > 0 {
 		s.update(func(status *Status) {
-			status.Readings = status.Readings + added
+			status.Readings += added
 			status.LastReading = s.env.Clock.Now()
 		})
 	}
@@ -58,7 +58,7 @@ func (s *source) add(rows []row, again bool) error {
 
 func (s *source) refuse(err error) {
 	s.update(func(status *Status) {
-		status.Refused = status.Refused + 1
+		status.Refused++
 		status.Refusal = err.Error()
 	})
 }

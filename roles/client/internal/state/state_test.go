@@ -145,8 +145,8 @@ func TestAHeldChargeTakesTheRoomOfOneAboutToAgeOut(t *testing.T) {
 		c, random := newClient(t), rand.New(rand.NewPCG(2, 2))
 		start := c.elapsed
 		var dates []time.Duration
-		for epoch := range time.Duration(480) {
-			c.elapsed = start + epoch*time.Hour + time.Duration(random.Int64N(int64(time.Second)))
+		for epoch := range 480 {
+			c.elapsed = start + time.Duration(epoch)*time.Hour + time.Duration(random.Int64N(int64(time.Second)))
 			for range 2 {
 				r := c.Reserve([]uint32{0}, scheme.LocalEpsilon, 1, Caps{Day: 48, Total: math.MaxInt64}, held)
 				if ahead := r.Charge.at - c.running(); ahead < 0 || ahead > held {

@@ -74,7 +74,7 @@ func (r *Reader) Next() ([]string, error) {
 			}
 			end := strings.IndexByte(rest, r.separator)
 			if more = end >= 0; more {
-				cell = cell + rest[:end]
+				cell += rest[:end]
 				rest = rest[end+1:]
 			} else {
 				cell += rest

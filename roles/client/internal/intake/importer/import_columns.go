@@ -65,7 +65,7 @@ func (c *importColumn) observe(cell importCell, line int64) {
 	case form.Digits:
 		c.identifier = c.identifier || form.Identifier
 	case form.Marks != number.Point|number.Comma:
-		c.shown = c.shown | form.Marks
+		c.shown |= form.Marks
 		c.fractions = true
 	case c.unclear == "":
 		c.unclear, c.unclearLine = cell.text, line

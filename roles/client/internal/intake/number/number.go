@@ -87,7 +87,7 @@ func fits(text string, mark byte, group string) bool {
 	}
 	if rest != "" && rest[0] == mark {
 		fraction := digits(rest[1:])
-		n = n + fraction
+		n += fraction
 		rest = rest[1+fraction:]
 	}
 	if rest != "" && rest[0]|0x20 == 'e' {
