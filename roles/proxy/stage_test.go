@@ -97,7 +97,7 @@ func memberOf(h host.Host, operator, cell string) fleet.Member {
 	return fleet.Member{ID: h.ID(), Operator: operator, Cell: cell, Addresses: []string{h.Addrs()[0].String()}}
 }
 
-func newStage(t *testing.T, side summed.Side, config Config) *stage {
+func newStage(t *testing.T, side summed.Side) *stage {
 	hosts := make([]host.Host, 5)
 	for i := range hosts {
 		hosts[i] = must(libp2p.New(libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0"), libp2p.Transport(tcp.NewTCPTransport),
@@ -106,7 +106,7 @@ func newStage(t *testing.T, side summed.Side, config Config) *stage {
 		t.Cleanup(func() { _ = hosts[i].Close() })
 	}
 	slices.SortFunc(hosts, func(a, b host.Host) int { return cmp.Compare(a.ID(), b.ID()) })
-	s := &stage{T: t, config: config, side: side, clock: new(setClock), runs: make(map[query.Epoch][][]byte)}
+	s := &stage{T: t, side: side, clock: new(setClock), runs: make(map[query.Epoch][][]byte)}
 	s.partner, s.colleague, s.gateway, s.aggregator = hosts[1-side], hosts[2], hosts[3], hosts[4]
 	s.self = memberOf(hosts[side], "honest", "main")
 	start := time.Date(2026, 1, 1, 0, 0, 0, 0, time.UTC)
@@ -141,7 +141,7 @@ func newStage(t *testing.T, side summed.Side, config Config) *stage {
 	s.aggregator.SetStreamHandler(wire.CatchUpProtocol, s.serveCatchUp)
 	s.aggregator.SetStreamHandler(wire.RunsProtocol, s.serveRun)
 	s.reach(s.plan.Deadlines.SendFrom)
-	s.proxy = must(Start(s.env, config))
+	s.proxy = must(Start(s.env, s.config))
 	t.Cleanup(func() { s.proxy.Close() })
 	s.holds(s.plan)
 	return s

@@ -19,7 +19,7 @@ import (
 
 func TestChangedSharesAndFalseVerifiersAreLeftOutOfANoisySum(t *testing.T) {
 	for _, side := range []summed.Side{summed.First, summed.Second} {
-		s := newStage(t, side, Config{})
+		s := newStage(t, side)
 		reports := s.shard(9)
 		s.expect(wire.Stored, reports)
 		s.reach(s.plan.Deadlines.Seal)
@@ -46,7 +46,7 @@ func TestChangedSharesAndFalseVerifiersAreLeftOutOfANoisySum(t *testing.T) {
 }
 
 func TestASecondRequestGetsTheSameListAndNoSecondSum(t *testing.T) {
-	s := newStage(t, summed.Second, Config{})
+	s := newStage(t, summed.Second)
 	s.refuseRuns("send it again")
 	reports := s.shard(8)
 	s.expect(wire.Stored, reports)
@@ -88,7 +88,7 @@ func TestASecondRequestGetsTheSameListAndNoSecondSum(t *testing.T) {
 }
 
 func TestASealedEpochNeverOpensAgain(t *testing.T) {
-	s := newStage(t, summed.Second, Config{})
+	s := newStage(t, summed.Second)
 	reports := s.shard(stageMinBatch)
 	s.expect(wire.Stored, reports)
 	if half := s.released(); half.Sum != nil || half.Incomplete != stageMinBatch {
@@ -115,7 +115,7 @@ func TestASealedEpochNeverOpensAgain(t *testing.T) {
 }
 
 func TestAnotherPlanLowersNoNoiseAndTakesNoSecondReport(t *testing.T) {
-	s := newStage(t, summed.Second, Config{})
+	s := newStage(t, summed.Second)
 	twin := s.sign(func(*plan.Plan) {}) // the same revision, with a hundredth of the variance
 	next := s.sign(func(p *plan.Plan) { p.Revision = 2 })
 	reports := s.shard(stageMinBatch)
@@ -142,7 +142,7 @@ func TestAnotherPlanLowersNoNoiseAndTakesNoSecondReport(t *testing.T) {
 
 func TestAListOfOneReportOrOutOfOrderGetsNoSum(t *testing.T) {
 	for _, side := range []summed.Side{summed.First, summed.Second} {
-		s := newStage(t, side, Config{})
+		s := newStage(t, side)
 		reports := s.shard(8)
 		s.expect(wire.Stored, reports)
 		s.reach(s.plan.Deadlines.Seal)
@@ -161,7 +161,7 @@ func TestAListOfOneReportOrOutOfOrderGetsNoSum(t *testing.T) {
 }
 
 func TestOnlyThePartnerIsServedAndOnlyItsPairIsTaken(t *testing.T) {
-	s := newStage(t, summed.Second, Config{})
+	s := newStage(t, summed.Second)
 	reports := s.shard(stageMinBatch)
 	self, partner := s.self.ID, s.partner.ID()
 	for _, pair := range []summed.Pair{{self, s.colleague.ID()}, {self, s.gateway.ID()}, {partner, s.colleague.ID()}, {self, partner}, {}} {
@@ -190,7 +190,7 @@ func TestOnlyThePartnerIsServedAndOnlyItsPairIsTaken(t *testing.T) {
 }
 
 func TestAProxyTellsOfConsentAndPartnersUnlessItDeclines(t *testing.T) {
-	s := newStage(t, summed.First, Config{})
+	s := newStage(t, summed.First)
 	offers := func() bool {
 		gateway := s.env
 		gateway.Host = s.gateway
