@@ -17,7 +17,7 @@ import (
 )
 
 func schemeOf(q *query.Query, p *plan.Plan) (scheme.Scheme, error) {
-	return scheme.New(p.Mechanism, len(q.Buckets), q.MaxBuckets)
+	return scheme.New(p.Mechanism, q.Bins(), q.MaxBuckets)
 }
 
 // misconduct is how the devices of one client fault answer an epoch.

@@ -76,7 +76,7 @@ func NewSum(id query.ID, q *query.Query) *Sum {
 }
 
 func (s *Sum) newTerms() terms {
-	n := len(s.query.Buckets)
+	n := s.query.Bins()
 	if s.query.MaxBuckets <= 1 {
 		n++ // "no value"
 	}
@@ -85,7 +85,7 @@ func (s *Sum) newTerms() terms {
 
 func (s *Sum) scheme(params mechanism.Params) (_ scheme.Scheme, err error) {
 	if s.recent == nil || s.recent.Params() != params {
-		s.recent, err = scheme.New(params, len(s.query.Buckets), max(s.query.MaxBuckets, 1))
+		s.recent, err = scheme.New(params, s.query.Bins(), max(s.query.MaxBuckets, 1))
 	}
 	return s.recent, err
 }

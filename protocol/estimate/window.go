@@ -47,6 +47,11 @@ type Window struct {
 	Buckets       []Bucket  `json:"buckets"`  // never nil
 	NoValue       *Bucket   `json:"no_value"` // nil without estimates, or if max_buckets is above 1
 	Strata        []Stratum `json:"strata,omitempty"`
+	// A query with a range has a Unit and Numbers in place of Buckets. With groups, those are of all groups together.
+	Unit string `json:"unit,omitempty"`
+	Numbers
+	Groups  []Group  `json:"groups,omitempty"`
+	Profile *Profile `json:"profile,omitempty"`
 	// Note names a likely cause of a status or figure that would mislead by itself.
 	Note string `json:"note,omitempty"`
 }

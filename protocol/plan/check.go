@@ -33,12 +33,15 @@ func (p *Plan) check(q *query.Signed) (scheme.Scheme, error) {
 	if p.Query != q.ID {
 		return nil, fmt.Errorf("the plan is for query %s, not %s", p.Query, q.ID)
 	}
-	s, err := scheme.New(p.Mechanism, len(q.Buckets), q.MaxBuckets)
+	if (q.Range == nil) != (p.Grid == 0) || (q.Grid != 0 && q.Grid != p.Grid) || p.Grid < 0 || p.Grid == 1 || p.Grid > query.MaxBins/q.GroupCount() {
+		return nil, fmt.Errorf("plan revision %d of query %q has a grid of %d points, which does not fit the query", p.Revision, q.Name, p.Grid)
+	}
+	s, err := scheme.New(p.Mechanism, q.WithGrid(p.Grid).Bins(), q.MaxBuckets)
 	if err == nil {
 		err = cmp.Or(p.checkEpochs(q), p.Deadlines.check(q.Budget.Latency), p.Deadlines.checkRelease(q.Query), p.checkRates(q.Query))
 	}
 	if err == nil {
-		err = s.Check(q.Query, slices.Max(p.S).Float())
+		err = s.Check(q.WithGrid(p.Grid), slices.Max(p.S).Float())
 	}
 	if err != nil {
 		return nil, fmt.Errorf("plan revision %d of query %q: %w", p.Revision, q.Name, err)

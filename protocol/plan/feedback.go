@@ -64,7 +64,7 @@ func (m *model) worthSigning(current *Plan, p *Proposal, evidence int) bool {
 	rates := floats(current.S)
 	answers, _ := m.answers(rates)
 	now := math.Inf(1)
-	if s, err := scheme.New(current.Mechanism, len(m.query.Buckets), m.query.MaxBuckets); err == nil {
+	if s, err := scheme.New(current.Mechanism, m.query.Bins(), m.query.MaxBuckets); err == nil {
 		now = m.fractionError(rates, s)
 	}
 	switch target := m.query.Budget.Error; {

@@ -16,7 +16,7 @@ func First(q *query.Signed, f Fleet, now time.Time) (*Plan, error) {
 	first := q.EpochAt(now) + 1
 	p := &Plan{
 		Query: q.ID, Revision: 1, First: first, From: first,
-		Mechanism: proposal.Mechanism, S: proposal.S, Deadlines: proposal.Deadlines,
+		Mechanism: proposal.Mechanism, S: proposal.S, Deadlines: proposal.Deadlines, Grid: proposal.Grid,
 	}
 	if q.Duration != 0 {
 		p.Until = first + q.DurationEpochs()

@@ -63,6 +63,9 @@ type model struct {
 }
 
 func newModel(q *query.Query, f Fleet) (*model, error) {
+	if q.Range != nil && q.Grid == 0 {
+		q = q.WithGrid(min(9+24*len(q.Quantiles), query.MaxBins/q.GroupCount()))
+	}
 	schemes, err := scheme.Choose(q)
 	return modelWith(schemes, q, f), err
 }

@@ -27,6 +27,7 @@ type Plan struct {
 	Mechanism mechanism.Params `json:"mechanism"`
 	S         []mechanism.Prob `json:"s"` // sampling rate, per stratum
 	Deadlines Deadlines        `json:"deadlines"`
+	Grid      int              `json:"grid,omitempty"` // the points over the query's range, the same in every revision
 }
 
 // Deadlines are offsets from an epoch's end, in ascending order.

@@ -38,6 +38,8 @@ type Proposal struct {
 	S          []mechanism.Prob
 	Deadlines  Deadlines
 	Limit      Limit
+	// Grid is the points over the query's range, if it has one.
+	Grid int
 
 	// Answers and Bytes are per epoch, from all clients.
 	Answers, Bytes float64
@@ -142,7 +144,7 @@ func (m *model) errorAt(rates []float64) float64 {
 
 // proposal computes everything from the rates as a plan carries them.
 func (m *model) proposal(rates []float64, limit Limit) (*Proposal, error) {
-	p := &Proposal{S: probs(rates), Deadlines: deadlinesOf(m.query), Limit: limit}
+	p := &Proposal{S: probs(rates), Deadlines: deadlinesOf(m.query), Limit: limit, Grid: m.query.Grid}
 	rates = floats(p.S)
 	var err error
 	if p.Scheme, err = m.schemes.At(slices.Max(rates)); err != nil {

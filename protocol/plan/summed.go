@@ -34,7 +34,7 @@ func (m *model) leastAnswers() float64 { return float64(m.MinBatch) * m.leastBat
 // between the seal and the end of their exchange, on one core.
 func (m *model) verifiable() float64 {
 	d := deadlinesOf(m.query)
-	each := verifyReport + time.Duration(len(m.query.Buckets)+1)*verifyBin
+	each := verifyReport + time.Duration(m.query.Bins()+1)*verifyBin
 	return float64(m.Cells) * float64(d.Exchange-d.Seal) / float64(each)
 }
 
@@ -54,7 +54,7 @@ func (m *model) observeBatches(recent []*estimate.Epoch) {
 
 // choiceAfter is scheme.Choose for a revision of current. A summed query keeps its σ², which no result can change.
 func choiceAfter(q *query.Query, current *Plan) (scheme.Choice, error) {
-	s, _ := scheme.New(current.Mechanism, len(q.Buckets), q.MaxBuckets)
+	s, _ := scheme.New(current.Mechanism, q.Bins(), q.MaxBuckets)
 	if summed, ok := s.(scheme.Summed); ok {
 		return summed.Choice(), nil
 	}

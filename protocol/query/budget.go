@@ -34,10 +34,14 @@ func (q *Query) checkBudget() error {
 	case b.Bytes < 0:
 		return mistake("budget.bytes", `budget.bytes cannot be negative; use a size such as "1MB"`)
 	}
+	widest := maxProbability
+	if q.Range != nil {
+		widest = q.Range[1] - q.Range[0]
+	}
 	return cmp.Or(
 		checkNumber("budget.confidence", b.Confidence, 0.5, maxProbability),
 		checkOptional("budget.epsilon_zk", b.EpsilonZK, minEpsilon, maxEpsilon),
-		checkOptional("budget.error", b.Error, minProbability, maxProbability),
+		checkOptional("budget.error", b.Error, minProbability*widest, widest),
 		checkOptional("budget.answers", float64(b.Answers), 1, maxDevices),
 	)
 }

@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"regexp"
-	"slices"
 	"strings"
 	"time"
 	"unicode"
@@ -20,7 +19,7 @@ import (
 // to judge.
 func (q *Query) Check() error {
 	for _, check := range []func() error{
-		q.checkName, q.checkSQL, q.checkTimes, q.checkBuckets,
+		q.checkName, q.checkSQL, q.checkTimes, q.checkRange, q.checkBuckets, q.checkGroups, q.checkBins,
 		q.checkMode, q.checkStrata, q.checkBudget, q.checkParameters, q.checkSize,
 	} {
 		if err := check(); err != nil {
@@ -118,8 +117,11 @@ func (q *Query) checkMultiple(key string, span protocol.Duration) error {
 }
 
 func (q *Query) checkBuckets() error {
+	if q.Range != nil {
+		return nil
+	}
 	if len(q.Buckets) == 0 {
-		return missing("buckets", `buckets = ["[0, 1)", "[1, inf)"]`)
+		return missing("buckets", `buckets = ["[0, 1)", "[1, inf)"], or range = [0, 8] for a mean`)
 	}
 	if _, err := q.Matcher(); err != nil {
 		return err
@@ -196,14 +198,8 @@ func (q *Query) checkStrata() error {
 		return mistake("strata.s", "strata.s has %d rates but needs %d: one for each value, then one for all other devices",
 			len(s.S), q.StratumCount())
 	}
-	for i, value := range s.Values {
-		key := fmt.Sprintf("strata.values[%d]", i)
-		if problem := labelProblem(value); problem != "" {
-			return mistake(key, "value %d of strata.values %s; change or remove it", i+1, problem)
-		}
-		if slices.Contains(s.Values[:i], value) {
-			return mistake(key, "strata.values lists %q twice; remove one", value)
-		}
+	if err := checkValues("strata.values", s.Values); err != nil {
+		return err
 	}
 	for i, rate := range s.S {
 		if err := checkNumber(fmt.Sprintf("strata.s[%d]", i), rate, minProbability, 1); err != nil {

@@ -25,7 +25,7 @@ const (
 
 // Extended reports whether the query uses anything that the first release lacks.
 // It is then signed as another kind of document, which such nodes skip.
-func (q *Query) Extended() bool { return q.Mode != "" }
+func (q *Query) Extended() bool { return q.Mode != "" || q.Range != nil || q.Groups != nil }
 
 func (q *Query) fillSummed() {
 	q.Budget.EpsilonPerDay = cmp.Or(q.Budget.EpsilonPerDay, defaultSummedPerDay)

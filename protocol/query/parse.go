@@ -41,7 +41,7 @@ func refuseZeros(file *tomlfile.File, q *Query) error {
 		zero bool
 	}{
 		{"every", q.Every == 0}, {"window", q.Window == 0}, {"slide", q.Slide == 0}, {"duration", q.Duration == 0},
-		{"max_buckets", q.MaxBuckets == 0}, {"population", q.Population == 0},
+		{"max_buckets", q.MaxBuckets == 0}, {"population", q.Population == 0}, {"grid", q.Grid == 0},
 		{"budget.epsilon", b.Epsilon == 0}, {"budget.confidence", b.Confidence == 0},
 		{"budget.epsilon_zk", b.EpsilonZK == 0}, {"budget.error", b.Error == 0}, {"budget.latency", b.Latency == 0},
 		{"budget.epsilon_per_day", b.EpsilonPerDay == 0}, {"budget.answers", b.Answers == 0}, {"budget.bytes", b.Bytes == 0},

@@ -30,6 +30,13 @@ type Query struct {
 	Parameters *Parameters       `json:"parameters,omitempty"`
 	Strata     *Strata           `json:"strata,omitempty"`
 	Mode       string            `json:"mode,omitempty"` // Local, the default, or Summed
+
+	// Range, in place of Buckets, has the lowest and highest value of a number.
+	Range     []float64 `json:"range,omitempty"`
+	Unit      string    `json:"unit,omitempty"`
+	Quantiles []float64 `json:"quantiles,omitempty"`
+	Grid      int       `json:"grid,omitempty"` // points over the range; 0: the planner chooses
+	Groups    *Groups   `json:"groups,omitempty"`
 }
 
 // Bucket is one bar of the result. Match is a range such as "[0, 0.5)", equal
@@ -45,7 +52,7 @@ type Budget struct {
 	Epsilon    float64           `json:"epsilon,omitempty"`    // local ε per answer; 0 with Parameters
 	Confidence float64           `json:"confidence,omitempty"` // of the intervals
 	EpsilonZK  float64           `json:"epsilon_zk,omitempty"` // the paper's zero-knowledge bound
-	Error      float64           `json:"error,omitempty"`      // target half-width of a fraction
+	Error      float64           `json:"error,omitempty"`      // target half-width of a fraction, or of a mean in its unit
 	Latency    protocol.Duration `json:"latency,omitempty"`    // from an epoch's end to its result
 	Answers    int64             `json:"answers,omitempty"`    // per epoch
 	Bytes      protocol.Size     `json:"bytes,omitempty"`      // per epoch, from all clients
@@ -88,6 +95,11 @@ func (q *Query) WithDefaults() *Query {
 	filled.Buckets = slices.Clone(q.Buckets)
 	for i, b := range q.Buckets {
 		filled.Buckets[i].Label = cmp.Or(b.Label, b.Match)
+	}
+	filled.Range = slices.Clone(q.Range)
+	filled.Quantiles = slices.Clone(q.Quantiles)
+	if g := q.Groups; g != nil {
+		filled.Groups = &Groups{By: g.By, Values: slices.Clone(g.Values)}
 	}
 	if s := q.Strata; s != nil {
 		filled.Strata = &Strata{By: s.By, Values: slices.Clone(s.Values), S: slices.Clone(s.S)}
@@ -144,18 +156,12 @@ func (q *Query) Stratum(label string) int {
 	return q.StratumCount() - 1
 }
 
-// StratumLabels names each stratum. The last is "other", in as many pairs of
-// brackets as it takes to differ from every listed value.
+// StratumLabels names each stratum. The last is "other", in brackets if a value is too.
 func (q *Query) StratumLabels() []string {
-	var labels []string
-	if q.Strata != nil {
-		labels = slices.Clone(q.Strata.Values)
+	if q.Strata == nil {
+		return withOther(nil)
 	}
-	other := "other"
-	for slices.Contains(labels, other) {
-		other = "(" + other + ")"
-	}
-	return append(labels, other)
+	return withOther(q.Strata.Values)
 }
 
 func (q *Query) hasStratumRates() bool { return q.Strata != nil && len(q.Strata.S) > 0 }

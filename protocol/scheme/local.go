@@ -116,12 +116,12 @@ func chooseLocal(q *query.Query) (c Choice, err error) {
 	case q.Parameters != nil:
 		params, err = byHand(q)
 	default:
-		params, err = mechanism.Best(q.Budget.Epsilon, len(q.Buckets), q.MaxBuckets)
+		params, err = mechanism.Best(q.Budget.Epsilon, q.Bins(), q.MaxBuckets)
 	}
 	if err != nil {
 		return c, err
 	}
-	fixed, err := New(params, len(q.Buckets), q.MaxBuckets)
+	fixed, err := New(params, q.Bins(), q.MaxBuckets)
 	if err != nil {
 		return c, err
 	}
@@ -137,7 +137,7 @@ func chooseLocal(q *query.Query) (c Choice, err error) {
 func byHand(q *query.Query) (mechanism.Params, error) {
 	set := q.Parameters
 	if mechanism.Kind(set.Mechanism) == mechanism.Subset {
-		return mechanism.BestSubset(set.Epsilon, len(q.Buckets))
+		return mechanism.BestSubset(set.Epsilon, q.Bins())
 	}
 	params := mechanism.Params{Kind: mechanism.TwoCoin, P: mechanism.ProbOf(set.P), Q: mechanism.ProbOf(set.Q)}
 	if q.Invert { // equals negating the bits, randomizing them with q, and negating again
@@ -155,7 +155,7 @@ var errNoCoins = errors.New("no two coins keep to both epsilon and epsilon_zk at
 // With x = ln(a/b) and y = ln((1−b)/(1−a)), ε_zk bounds x, and local ε bounds
 // i·x + j·y. Noise falls as either grows, so the best point has y at its bound.
 func coinsAt(q *query.Query, s float64) (Scheme, error) {
-	n := len(q.Buckets)
+	n := q.Bins()
 	most := min(q.MaxBuckets, n)
 	// Rounding to 32 bits can overshoot, the more so the smaller b is.
 	for slack := 2e-6; slack < 1; slack *= 8 {

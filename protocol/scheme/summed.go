@@ -69,11 +69,11 @@ func (Summed) sealed() {}
 
 // chooseSummed spends the whole daily budget, at any sampling rate.
 func chooseSummed(q *query.Query) (Choice, error) {
-	params, err := summed.Best(q.Budget.EpsilonPerDay, q.DailyEpochs(), len(q.Buckets))
+	params, err := summed.Best(q.Budget.EpsilonPerDay, q.DailyEpochs(), q.Bins())
 	if err != nil {
 		return Choice{}, err
 	}
-	m, err := summed.New(params, len(q.Buckets))
+	m, err := summed.New(params, q.Bins())
 	if err != nil {
 		return Choice{}, err
 	}

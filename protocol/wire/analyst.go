@@ -66,6 +66,10 @@ type History struct {
 	Sample float64 `json:"sample,omitempty"`
 	// Within lowers that fraction until reading should take about this long.
 	Within protocol.Duration `json:"within,omitempty"`
+	// By, in place of Step, folds the range into a window for each hour of the day or each
+	// weekday, in Timezone. It is estimate.ByHour or ByWeekday, and the default zone is UTC.
+	By       string `json:"by,omitempty"`
+	Timezone string `json:"timezone,omitempty"`
 }
 
 // Reply is one part of the answer to a Request.

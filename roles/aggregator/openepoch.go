@@ -80,7 +80,7 @@ func (e *openEpoch) skippers(proxies []fleet.Member) []fleet.Member {
 func (e *openEpoch) closing() *join.Closing {
 	q := e.entry.Query
 	c := &join.Closing{
-		Query: q.ID, Epoch: e.epoch, Buckets: len(q.Buckets), MaxBuckets: q.MaxBuckets,
+		Query: q.ID, Epoch: e.epoch, Buckets: q.Bins(), MaxBuckets: q.MaxBuckets,
 		Shares: e.manifest.Shares, MinBatch: e.manifest.MinBatch, RecordSize: join.KindOf(e.entry.Latest().Scheme).RecordSize(),
 	}
 	c.LostRevision, c.BeforeRestore = e.entry.Unsure(e.epoch)

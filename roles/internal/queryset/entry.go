@@ -98,5 +98,11 @@ func (e Entry) With(p *plan.Signed) (Entry, error) {
 			return e, fmt.Errorf("revision %d of query %q changes its mechanism or rewrites its past", p.Revision, e.Query.Name)
 		}
 	}
-	return Entry{e.Query, append(slices.Clip(e.Plans), p)}, nil
+	if len(e.Plans) > 0 && e.Latest().Grid != p.Grid {
+		return e, fmt.Errorf("revision %d of query %q changes its grid", p.Revision, e.Query.Name)
+	}
+	// The query gets its grid here, so that every role can read the bins from it.
+	gridded := *e.Query
+	gridded.Query = e.Query.WithGrid(p.Grid)
+	return Entry{&gridded, append(slices.Clip(e.Plans), p)}, nil
 }

@@ -26,7 +26,7 @@ func summedPrivacy(status *wire.QueryStatus) *scheme.SummedPrivacy {
 		return nil
 	}
 	q := status.Query
-	s, err := scheme.New(status.Plan.Mechanism, len(q.Buckets), q.MaxBuckets)
+	s, err := scheme.New(status.Plan.Mechanism, q.Bins(), q.MaxBuckets)
 	if err != nil {
 		return nil
 	}
