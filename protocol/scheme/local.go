@@ -86,7 +86,23 @@ func (l Local) Privacy(q *query.Query, s float64, smallestGroup int64) Privacy {
 }
 
 // Noise is all added by the devices, and none to a batch.
-func (l Local) Noise() Noise { return Noise{A: l.A(), B: l.B()} }
+func (l Local) Noise() Noise {
+	a, b := l.A(), l.B()
+	// The covariance of the true bin's bit with another, and of two others. Two-coin's bits are independent.
+	var withTrue, others float64
+	subset := l.Params().Kind == mechanism.Subset
+	if subset {
+		w, d := float64(l.Params().W), float64(l.Bits())
+		withTrue = a*(w-1)/(d-1) - a*b
+		others = (w-1)*(a*(w-2)+(1-a)*w)/((d-1)*max(d-2, 1)) - b*b
+	}
+	scale := (a - b) * (a - b)
+	return Noise{
+		A: a, B: b, Centred: subset,
+		Every: (b*(1-b) - others) / scale,
+		Own:   (a*(1-a) - b*(1-b) - 2*(withTrue-others)) / scale,
+	}
+}
 
 // Read takes the mechanism's bias out of each bit's count.
 func (l Local) Read(bins []Bin, ones []int64, answers int64) {

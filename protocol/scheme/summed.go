@@ -49,7 +49,7 @@ func (s Summed) Bits() int { return s.Bins() }
 
 // Noise is that of both proxies, less the part that Read takes out.
 func (s Summed) Noise() Noise {
-	return Noise{A: 1, Batch: 2 * s.Variance() * (1 - 1/float64(s.Bins()))}
+	return Noise{A: 1, Batch: 2 * s.Variance() * (1 - 1/float64(s.Bins())), Centred: true}
 }
 
 // Read spreads the gap between the answers and the noisy counts evenly over the
