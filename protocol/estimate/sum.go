@@ -21,6 +21,8 @@ type Sum struct {
 	id     query.ID
 	query  *query.Query
 	strata []terms
+	// covariance is nil unless the query has a range or groups.
+	covariance *covarianceTerms
 
 	members map[query.Epoch]uint32 // each epoch added, with its checksum
 
@@ -71,6 +73,9 @@ func NewSum(id query.ID, q *query.Query) *Sum {
 	for range q.StratumCount() {
 		s.strata = append(s.strata, s.newTerms())
 		s.plans = append(s.plans, newMultiset(plan.newer))
+	}
+	if q.Range != nil || q.Groups != nil {
+		s.covariance = &covarianceTerms{bins: make([]binCovariance, q.Bins()+1)}
 	}
 	return s
 }
@@ -134,6 +139,9 @@ func (s *Sum) prepare(e *Epoch) (checksum uint32, err error) {
 func (s *Sum) readPanes(e *Epoch) error {
 	if s.query.Population > 0 && len(s.strata) > 1 {
 		return errors.New("a population cannot be stated together with strata")
+	}
+	if q := s.query; s.covariance != nil && (len(s.strata) > 1 || q.MaxBuckets > 1 || q.Range != nil && q.Grid < 2) {
+		return errors.New("a range needs its plan's grid, and neither a range nor groups go with strata or max_buckets")
 	}
 	if e.Mechanism != (mechanism.Params{}) {
 		if _, err := s.scheme(e.Mechanism); err != nil {
@@ -236,6 +244,9 @@ func (s *Sum) apply(e *Epoch, sign int64) {
 	}
 	if s.query.Population > 0 {
 		s.strata[0].addPopulation(s.panes, float64(s.query.Population), float64(sign))
+	}
+	if s.covariance != nil {
+		s.covariance.add(s.panes, float64(s.query.Population), float64(sign))
 	}
 	clear(s.panes)
 }

@@ -55,12 +55,9 @@ func (t *terms) addShape(p readPane, weight float64) {
 // The number of devices is then no longer random, so count and fraction have
 // the same variance. It needs the epoch's own θ, and goes whole into the noise term.
 func (t *terms) addPopulation(panes []readPane, population, sign float64) {
-	var devices float64
-	for _, p := range panes {
-		devices += float64(p.Answers) / p.S.Float()
-	}
 	t.devices.add(sign * population)
-	weightOf := func(p readPane) float64 { return population / devices / p.S.Float() }
+	scale := populationScale(panes, population)
+	weightOf := func(p readPane) float64 { return scale / p.S.Float() }
 	for _, p := range panes {
 		w := weightOf(p)
 		weight := sign * float64(p.Answers) * w * w
@@ -80,6 +77,18 @@ func (t *terms) addPopulation(panes []readPane, population, sign float64) {
 		t.buckets[i].count.add(sign * count)
 		t.buckets[i].noise.add(sign * variance)
 	}
+}
+
+// populationScale makes an epoch's weights 1/s add up to the population, and is 1 if none is stated.
+func populationScale(panes []readPane, population float64) float64 {
+	if population <= 0 {
+		return 1
+	}
+	var devices float64
+	for _, p := range panes {
+		devices += float64(p.Answers) / p.S.Float()
+	}
+	return population / devices
 }
 
 func (t *terms) merge(other *terms) {

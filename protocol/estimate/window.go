@@ -21,6 +21,8 @@ const (
 const (
 	noValueLabel      = "no value"
 	defaultConfidence = 0.95
+	// muchLost is the part of the answers from which loss is a likely cause of a null mean.
+	muchLost = 0.1
 )
 
 // Window is a published result. Its JSON form is a contract with scripts.
@@ -101,7 +103,7 @@ func (s *Sum) window(from, until query.Epoch, read int, d *draw) Window {
 		Query: s.id, Name: s.query.Name, Start: s.query.Start(from).UTC(), End: s.query.Start(until).UTC(),
 		Status: StatusOK, Answers: all.answers, Rejected: s.rejected, Incomplete: s.incomplete,
 		Epochs: int(s.included), EpochsOmitted: read - int(s.included), AnswersDropped: s.dropped,
-		Confidence: defaultConfidence, Privacy: s.privacy(),
+		Confidence: defaultConfidence, Privacy: s.privacy(), Unit: s.query.Unit,
 	}
 	if c := s.query.Budget.Confidence; c > 0 && c < 1 {
 		w.Confidence = c
@@ -127,7 +129,10 @@ func (s *Sum) window(from, until query.Epoch, read int, d *draw) Window {
 		lost = float64(s.lost) / float64(all.answers)
 	}
 	w.Buckets, w.NoValue = s.buckets(&all, w.Confidence, lost, d, len(s.strata))
-	w.noteLoss(s.lost)
+	if s.covariance != nil {
+		s.readParts(&w, w.Buckets, lost, d)
+	}
+	w.noteLoss(s.lost, s.query.Range)
 	s.noteSumming(&w)
 
 	if len(s.strata) > 1 {
@@ -140,16 +145,24 @@ func (s *Sum) window(from, until query.Epoch, read int, d *draw) Window {
 	return w
 }
 
-// noteLoss degrades a window whose lost answers could move a fraction by more than
+// noteLoss degrades a window whose lost answers could move a fraction, or the mean, by more than
 // its error. The errors take loss to be random, but a gateway loses all its answers together.
-func (w *Window) noteLoss(lost int64) {
+func (w *Window) noteLoss(lost int64, ends []float64) {
 	part := float64(lost) / (float64(lost) + float64(w.Answers))
-	if !slices.ContainsFunc(w.Buckets, func(b Bucket) bool { return part > b.FractionError }) {
+	var harm string
+	switch mean := w.Mean; {
+	case mean != nil && mean.Value != nil && part*max(*mean.Value-ends[0], ends[1]-*mean.Value) > *mean.Error:
+		harm = "the mean can be off by that part of the range"
+	case slices.ContainsFunc(w.Buckets, func(b Bucket) bool { return part > b.FractionError }):
+		harm = "a fraction can be off by that many points"
+	case mean != nil && mean.Value == nil && part > muchLost:
+		harm = "a figure can be off by that part of its range"
+	default:
 		return
 	}
 	w.Status = StatusDegraded
-	w.Note = fmt.Sprintf("%.3g%% of the answers were lost, as when a gateway is late or a proxy fails. "+
-		"If those devices differ from the rest, a fraction can be off by that many points more than its error.", 100*part)
+	w.Note = strings.TrimSpace(fmt.Sprintf("%.3g%% of the answers were lost, as when a gateway is late or a proxy fails. "+
+		"If those devices differ from the rest, %s more than its error. %s", 100*part, harm, w.Note))
 }
 
 // noteSumming puts first the causes of missing answers that only a summed query has.
@@ -178,15 +191,15 @@ func (s *Sum) buckets(t *terms, confidence, lost float64, d *draw, stratum int) 
 		return []Bucket{}, nil
 	}
 	buckets = t.estimates(confidence, lost, s.query.Invert, d, stratum)
-	labels := s.query.Labels()
-	for i, label := range labels {
+	for i, label := range s.query.Labels() {
 		buckets[i].Label = label
 	}
-	if len(buckets) > len(labels) {
-		noValue = &buckets[len(labels)]
+	bins := s.query.Bins()
+	if len(buckets) > bins {
+		noValue = new(buckets[bins])
 		noValue.Label = noValueLabel
 	}
-	return buckets[:len(labels):len(labels)], noValue
+	return buckets[:bins:bins], noValue
 }
 
 // rate drops the digits that a Prob is too coarse to hold, so that 0.6 prints as 0.6.
