@@ -14,8 +14,8 @@ import (
 )
 
 // Data says which readings a fleet has. Its zero value is a synthetic fleet of
-// 2,000 smart meters over one day, with the columns time and kwh and the label
-// heating.
+// 2,000 smart meters over one day, with the columns time, kwh and status and
+// the label heating.
 type Data struct {
 	// File becomes the table readings; each device sees its own rows.
 	File string

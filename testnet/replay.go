@@ -21,8 +21,8 @@ import (
 // Summary is how a replay went, as far as it came.
 type Summary struct {
 	Epochs, Windows int
-	// Intervals counts the buckets of all windows, and Held those whose count
-	// was within its error of the truth.
+	// Intervals counts those of all windows' buckets, groups, means, totals
+	// and quantiles, and Held those that had the truth in them.
 	Intervals, Held int
 	// Answers counts those that honest devices sent, and Bytes their batches to all
 	// proxies, before libp2p's own framing.
@@ -103,7 +103,7 @@ func (r *replay) runEpochs(ctx context.Context) error {
 		r.truths[epoch] = r.data.Count(truths, r.config.inTruth)
 		r.mu.Unlock()
 
-		if err := r.runEpoch(ctx, epoch, truths); err != nil {
+		if err := r.runEpoch(ctx, epoch, truths.Bins); err != nil {
 			return err
 		}
 		r.countEpoch()
@@ -199,18 +199,4 @@ func (r *replay) annotateNext(ctx context.Context, window *estimate.Window) (err
 	}
 	total.Annotate(window)
 	return nil
-}
-
-func (s *Summary) add(window *estimate.Window) {
-	s.Windows++
-	s.Privacy = window.Privacy
-	for _, bucket := range window.Buckets {
-		if bucket.Truth == nil {
-			continue
-		}
-		s.Intervals++
-		if math.Abs(bucket.Count-float64(*bucket.Truth)) <= bucket.CountError {
-			s.Held++
-		}
-	}
 }

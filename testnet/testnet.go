@@ -122,6 +122,7 @@ func (t *Testnet) start(ctx context.Context) error {
 	if t.query, err = t.rig.Submit(ctx, &q); err != nil {
 		return err
 	}
+	t.data.UseGrid(t.query.Query.Grid)
 	if err := cmp.Or(refusal(t.rig.Clients[:clients]), t.announce(t.query.Query, t.query.Plan)); err != nil {
 		return err
 	}

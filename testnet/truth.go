@@ -52,10 +52,13 @@ func (p *pacedReplay) recordTruth(ctx context.Context, q *pacedQuery, epoch quer
 	if err != nil {
 		return err
 	}
-	q.answering[epoch] = truths
+	q.answering[epoch] = truths.Bins
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	q.counts[epoch] = q.data.Count(truths, p.config.inTruth)
+	if len(q.Query.Quantiles) > 0 {
+		delete(q.counts, epoch-maxTruthEpochs) // these counts hold every value
+	}
 	return nil
 }
 

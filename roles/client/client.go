@@ -40,7 +40,8 @@ type Config struct {
 	Tables []readings.Mapping `toml:"table"`
 	// Truths, if set, takes the place of the SQL, for a program that computes its
 	// devices' true answers itself. It returns one for each device, and must do so
-	// before ctx ends. The policy's tables, columns and row age do not bind it.
+	// before ctx ends. The policy's tables, columns and row age do not bind it. Under
+	// a range or groups, a truth holds a bin, as from readings.Number.Round.
 	Truths func(ctx context.Context, q *query.Query, epoch query.Epoch, devices []string) []mechanism.Truth `toml:"-"`
 	// Labels hold for every device that the database's table "labels" does not list.
 	Labels map[string]string `toml:"labels"`
@@ -53,7 +54,7 @@ type Config struct {
 
 // Source returns where a client with these settings finds its readings.
 func (c Config) Source(gateway bool) readings.Source {
-	return readings.Source{Path: c.Database, Gateway: gateway, Tables: c.Tables}
+	return readings.Source{Path: c.Database, Gateway: gateway, Tables: c.Tables, DefaultLabels: c.Labels}
 }
 
 // Client is a running client.

@@ -42,6 +42,9 @@ type Policy struct {
 	// PublicLabels lists the labels that a query may stratify by. They travel
 	// inside the shares, but are not randomized.
 	PublicLabels []string `toml:"public_labels" json:"public_labels"`
+	// GroupLabels lists the labels that a query may group by. A group is as
+	// private as the value. None is listed by default: the SQL cannot read labels.
+	GroupLabels []string `toml:"group_labels" json:"group_labels,omitempty"`
 	// Proxies lists peer IDs. Listing them keeps the holder of the fleet key
 	// from routing shares through proxies of its own.
 	Proxies []string `toml:"proxies" json:"proxies"`
@@ -95,7 +98,15 @@ func (p Policy) PermitsRows(q *query.Query) error {
 	case q.Strata != nil && !allows(p.PublicLabels, q.Strata.By):
 		return fmt.Errorf("it reveals the label %q, which is not in public_labels", q.Strata.By)
 	}
-	return p.scope(time.Time{}).Permits(q)
+	if err := p.scope(time.Time{}).Permits(q); err != nil {
+		return err
+	}
+	label, err := readings.GroupLabel(q)
+	if label != "" && !allows(p.GroupLabels, label) {
+		return fmt.Errorf("it groups by the label %q, which is not in group_labels; the device's owner can add it there, "+
+			"which keeps it private, or the SQL can select a column of that name after the value", label)
+	}
+	return err
 }
 
 func (p Policy) permitsEpsilon(m *mechanism.Mechanism) error {

@@ -129,6 +129,8 @@ max_sql_time = %q
 
 # Labels that results may be split by. They are sent without noise.
 public_labels = %s
+# Labels that results may be grouped by. They stay as private as the readings.
+%s
 
 # The proxies that may carry shares, by peer ID.
 proxies = %s
@@ -136,13 +138,21 @@ proxies = %s
 %s
 
 `+lastLine+"\n", tomlFloat(p.MaxEpsilonPerAnswer), tomlFloat(p.MaxEpsilonPerDay), total, tomlList(p.Analysts),
-		tomlList(p.Tables), tomlList(p.Columns), p.MaxRowAge, p.MaxSQLTime, tomlList(p.PublicLabels), tomlList(p.Proxies),
-		p.summedKeys())
+		tomlList(p.Tables), tomlList(p.Columns), p.MaxRowAge, p.MaxSQLTime, tomlList(p.PublicLabels), p.groupKey(),
+		tomlList(p.Proxies), p.summedKeys())
 	path := filepath.Join(dir, policyFile)
 	if _, err := parsePolicy(path, text); err != nil {
 		return err
 	}
 	return durable.Replace(path, text)
+}
+
+// groupKey is a comment if no label is listed, so that a release without groups can read the policy.
+func (p Policy) groupKey() string {
+	if len(p.GroupLabels) == 0 {
+		return `# group_labels = ["heating"]`
+	}
+	return "group_labels = " + string(tomlList(p.GroupLabels))
 }
 
 // summedKeys leaves as comments the keys that have their defaults, so that a

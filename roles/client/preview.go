@@ -8,6 +8,7 @@ import (
 	"math"
 	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 
 	"privapprox/protocol"
@@ -49,6 +50,10 @@ type Preview struct {
 	Values []driver.Value `json:"values"`
 	// Problem says why the SQL gave no value.
 	Problem string `json:"problem,omitempty"`
+	// Number is set if the query has a range and the SQL gave a number.
+	Number *PreviewNumber `json:"number,omitempty"`
+	// Group is set if the query has groups and the device has a value.
+	Group string `json:"group,omitempty"`
 	// Truth has the labels of the true buckets; none means "no value".
 	Truth []string `json:"truth"`
 	// Answers are independent draws, each the labels that it reports.
@@ -66,6 +71,18 @@ type Preview struct {
 	// Summed is set for a summed query, whose only Answer is the true bin. The daily figures
 	// above are then those of summed queries, and no cap on one answer applies.
 	Summed *SummedPreview `json:"summed,omitempty"`
+}
+
+// PreviewNumber is a value on its way to a point of the grid.
+type PreviewNumber struct {
+	Clipped float64 `json:"clipped"`
+	Unit    string  `json:"unit,omitempty"`
+	// The value becomes Above with the chance ChanceAbove, and otherwise Below.
+	Below       float64 `json:"below"`
+	Above       float64 `json:"above"`
+	ChanceAbove float64 `json:"chance_above"`
+	// Grid counts the points. Unless the query sets it, a fleet's plan may have another number.
+	Grid int `json:"grid"`
 }
 
 // PreviewTable is the part of a table that the SQL could read.
@@ -89,10 +106,13 @@ type owned struct {
 // NewPreview runs a checked query on the readings of the client in a state
 // folder. It sends nothing and charges nothing.
 func NewPreview(ctx context.Context, dir string, config Config, q *query.Query, o PreviewOptions) (*Preview, error) {
-	s, deadlines, err := likelyPlan(q)
+	likely, err := plan.Propose(q, plan.Fleet{}) // what an aggregator would start the query with
 	if err != nil {
 		return nil, err
 	}
+	s, deadlines := likely.Scheme, likely.Deadlines
+	gridIsOpen := q.Range != nil && q.Grid == 0
+	q = q.WithGrid(likely.Grid)
 	policy, err := ReadPolicy(dir)
 	if err != nil {
 		return nil, err
@@ -141,16 +161,10 @@ func NewPreview(ctx context.Context, dir string, config Config, q *query.Query, 
 	if truth, shown := p.inspect(ctx, source, q, policy, o); shown {
 		p.draw(q, kindOf(s), truth)
 	}
-	return p, ctx.Err()
-}
-
-// likelyPlan returns what an aggregator would start the query with.
-func likelyPlan(q *query.Query) (scheme.Scheme, plan.Deadlines, error) {
-	proposal, err := plan.Propose(q, plan.Fleet{})
-	if err != nil {
-		return nil, plan.Deadlines{}, err
+	if gridIsOpen && p.Number != nil {
+		p.note("The query sets no grid, so the plan for your fleet may have other points.")
 	}
-	return proposal.Scheme, proposal.Deadlines, nil
+	return p, ctx.Err()
 }
 
 func storedCertificate(dir string) (*fleet.History, *fleet.Certificate, error) {
@@ -281,7 +295,18 @@ func (p *Preview) inspect(
 		p.Tables = append(p.Tables, PreviewTable{table.Name, table.Columns, rows})
 	}
 	p.Values = finite(in.Values)
+	if in.Number != nil {
+		p.Number = previewNumber(q, in.Number.Clipped)
+	}
 	return in.Truth, true
+}
+
+func previewNumber(q *query.Query, clipped float64) *PreviewNumber {
+	below := min(int((clipped-q.Range[0])/q.Step()), q.Grid-2)
+	return &PreviewNumber{
+		Clipped: clipped, Unit: q.Unit, Below: q.Point(below), Above: q.Point(below + 1),
+		ChanceAbove: min(max((clipped-q.Point(below))/q.Step(), 0), 1), Grid: q.Grid,
+	}
 }
 
 // finite writes infinities as text, since JSON has none.
@@ -295,10 +320,31 @@ func finite(values []driver.Value) []driver.Value {
 	return shown
 }
 
+// binLabels names each bucket or point, after its group if there are groups.
+func binLabels(q *query.Query) []string {
+	positions := q.Labels()
+	for i := range q.Grid {
+		positions = append(positions, strings.TrimSpace(fmt.Sprintf("%.6g %s", q.Point(i), q.Unit)))
+	}
+	if q.Groups == nil {
+		return positions
+	}
+	var labels []string
+	for _, group := range q.GroupLabels() {
+		for _, position := range positions {
+			labels = append(labels, group+": "+position)
+		}
+	}
+	return labels
+}
+
 func (p *Preview) draw(q *query.Query, k kind, truth mechanism.Truth) {
-	labels := append(q.Labels(), "no value")
-	for _, bucket := range truth.Buckets() {
-		p.Truth = append(p.Truth, labels[bucket])
+	labels := append(binLabels(q), "no value")
+	for _, bin := range truth.Buckets() {
+		p.Truth = append(p.Truth, labels[bin])
+		if q.Groups != nil {
+			p.Group = q.GroupLabels()[bin/q.Positions()]
+		}
 	}
 	for _, bins := range k.draws(truth) {
 		reported := []string{}

@@ -68,7 +68,7 @@ func (l *lab) history(ctx context.Context) ([]Figure, error) {
 	q := yesNo(historyDevices, coins{0.9, 0.6}.at(0.9))
 	fleet := yesNoFleet(historyDevices, fractions...)
 	q.Window, q.Slide = historyEpochs*q.Every, historyEpochs*q.Every
-	truth := float64(dataset.Total(q, fleet.Counts(q))[0][0])
+	truth := float64(dataset.Total(q, fleet.Counts(q)).Bins[0][0])
 	s, err := sim.New(q, fleet)
 	if err != nil {
 		return nil, err

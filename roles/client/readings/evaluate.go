@@ -5,7 +5,6 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
-	"regexp"
 	"slices"
 	"sync"
 
@@ -19,6 +18,8 @@ import (
 type Outcome struct {
 	// Truths has one entry for each device, whatever went wrong.
 	Truths []mechanism.Truth
+	// Numbers has, under a query with a range, what each truth was rounded from. Nil is "no value".
+	Numbers []*Number
 	// These count the devices that have "no value" because the SQL or the source
 	// failed, because the device used up its allowance, and because the context
 	// ended first, the rows of all could not be kept, or a gateway could not read them.
@@ -30,12 +31,16 @@ type Outcome struct {
 
 // Evaluate runs q's SQL for each of the distinct devices, in the order given,
 // on its rows from the epoch's start less the lookback up to the epoch's end.
+// A query with a range needs its plan's grid.
 //
 // It returns as soon as ctx ends, so that the time at which a device sends does
 // not depend on its data. The device whose turn it is then finishes in the
 // background, and its result is dropped.
 func (s Source) Evaluate(ctx context.Context, q *query.Query, epoch query.Epoch, scope Scope, devices []string) Outcome {
 	p := newProgress(len(devices))
+	if q.Range != nil {
+		p.outcome.Numbers = make([]*Number, len(devices))
+	}
 	// The worker can outlive this call, so it gets its own copies.
 	own := *q
 	devices = slices.Clone(devices)
@@ -85,47 +90,28 @@ type evaluator struct {
 	box       *sandbox.Box
 	query     *query.Query
 	allowance sandbox.Allowance // of each device
-	bucket    func(driver.Value) (int, bool)
+	binner    *binner
 	turn      turn
 }
 
 func (s Source) newEvaluator(ctx context.Context, q *query.Query, epoch query.Epoch, scope Scope) (*evaluator, error) {
-	matcher, err := q.Matcher()
+	binner, err := s.newBinner(q)
 	if err != nil {
 		return nil, err
 	}
-	meterPatterns(matcher)
-	bucket := func(value driver.Value) (int, bool) {
-		switch value := value.(type) {
-		case int64:
-			return matcher.Number(float64(value))
-		case float64:
-			return matcher.Number(value)
-		case string:
-			return matcher.Text(value)
-		}
-		return 0, false
+	if err := binner.readLabels(ctx, s); err != nil {
+		return nil, err
 	}
 	db, box, err := s.prepare(ctx, q, scope)
 	if err != nil {
 		return nil, err
 	}
+	box.Keep(binner.column)
 	allowance := sandbox.Allowance{Time: scope.timeLimit()}
 	if s.Gateway {
 		allowance = sandbox.Counted(allowance.Time)
 	}
-	return &evaluator{scanner: newScanner(db, box.Reads(), q, epoch, scope), box: box, query: q, bucket: bucket, allowance: allowance}, nil
-}
-
-// meterPatterns makes the buckets' regular expressions charge the device whose value they match.
-func meterPatterns(matcher *query.Matcher) {
-	patterns := map[*regexp.Regexp]sandbox.Pattern{}
-	matcher.Search = func(re *regexp.Regexp, _ string) bool {
-		patterns[re] = sandbox.NewPattern(re)
-		return false
-	}
-	matcher.Text("\xff") // equals no bucket's text, so every pattern is tried
-	matcher.Search = func(re *regexp.Regexp, text string) bool { return patterns[re].Search(text) }
+	return &evaluator{scanner: newScanner(db, box.Reads(), q, epoch, scope), box: box, query: q, binner: binner, allowance: allowance}, nil
 }
 
 func (e *evaluator) close() {
@@ -141,51 +127,51 @@ func (e *evaluator) answerAll(ctx context.Context, devices []string, p *progress
 	}
 	defer found.close()
 	p.note(found.problem)
-	// The SQL is deterministic, so all the devices without rows have one answer.
-	withoutRows := sync.OnceValues(func() (mechanism.Truth, error) {
+	// The SQL is deterministic, so all the devices without rows have one result.
+	withoutRows := sync.OnceValues(func() (result, error) {
 		return e.answer(ctx, deviceRows{tables: make([]sandbox.Rows, len(e.scanner.tables))}, nil)
 	})
-	for range devices {
+	for _, device := range devices {
 		d, err := found.nextDevice()
 		if err != nil {
 			return err
 		}
-		var truth mechanism.Truth
+		var r result
 		if d.rows == 0 && d.excess == nil {
-			truth, err = withoutRows()
+			r, err = withoutRows()
 		} else {
-			truth, err = e.answer(ctx, d, nil)
+			r, err = e.answer(ctx, d, nil)
 		}
 		if ctx.Err() != nil {
 			return ctx.Err()
 		}
-		p.record(truth, err)
+		truth, number := e.binner.bins(r, device)
+		p.record(truth, number, err)
 	}
 	return nil
 }
 
 // answer gives "no value" with any error, and that error can quote a reading.
 // If observe is not nil, it sees each value that the SQL returns.
-func (e *evaluator) answer(ctx context.Context, d deviceRows, observe func(driver.Value)) (mechanism.Truth, error) {
+func (e *evaluator) answer(ctx context.Context, d deviceRows, observe func(driver.Value)) (result, error) {
 	if d.excess != nil {
-		return mechanism.Truth{}, d.excess
+		return result{}, d.excess
 	}
 	if err := e.turn.take(ctx); err != nil {
-		return mechanism.Truth{}, err
+		return result{}, err
 	}
-	var buckets []int
+	var r result
 	err := e.box.Run(d.tables, max(e.query.MaxBuckets, 1), e.allowance, func(value driver.Value) {
 		if observe != nil {
 			observe(value)
 		}
-		if i, ok := e.bucket(value); ok && !slices.Contains(buckets, i) {
-			buckets = append(buckets, i)
-		}
+		e.binner.add(&r, value)
 	})
-	if err != nil || len(buckets) == 0 {
-		return mechanism.Truth{}, err
+	if err != nil {
+		return result{}, err
 	}
-	return mechanism.NewTruth(buckets...), nil
+	r.group = groupText(e.box.Kept())
+	return r, nil
 }
 
 // progress is an Outcome that a worker fills in, device by device, until the caller takes it.
@@ -200,7 +186,7 @@ func newProgress(devices int) *progress {
 }
 
 // record keeps only the kind of err, since its text can quote a reading.
-func (p *progress) record(truth mechanism.Truth, err error) {
+func (p *progress) record(truth mechanism.Truth, number *Number, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.taken {
@@ -208,6 +194,9 @@ func (p *progress) record(truth mechanism.Truth, err error) {
 	}
 	o := &p.outcome
 	o.Truths[len(o.Truths)-o.Unreached] = truth
+	if number != nil {
+		o.Numbers[len(o.Truths)-o.Unreached] = number
+	}
 	o.Unreached--
 	if errors.Is(err, sandbox.ErrSteps) || errors.Is(err, sandbox.ErrTime) {
 		o.TimedOut++

@@ -17,6 +17,8 @@ type Inspection struct {
 	// Values is the first column of the rows that count, up to any error.
 	Values []driver.Value
 	Truth  mechanism.Truth
+	// Number is what Truth was rounded from, under a query with a range.
+	Number *Number
 	// Err is why the SQL failed for this device, or what a summed query read as
 	// empty or NULL because the source lacks it. It can quote a reading.
 	Err error
@@ -68,7 +70,9 @@ func (s Source) inspect(ctx context.Context, q *query.Query, epoch query.Epoch, 
 		}
 		in.Tables = append(in.Tables, shown)
 	}
-	in.Truth, in.Err = e.answer(ctx, d, func(value driver.Value) { in.Values = append(in.Values, value) })
+	var r result
+	r, in.Err = e.answer(ctx, d, func(value driver.Value) { in.Values = append(in.Values, value) })
+	in.Truth, in.Number = e.binner.bins(r, device)
 	if lacks := e.scanner.db.lacks; lacks != nil {
 		in.Err = errors.Join(lacks, in.Err)
 	}

@@ -31,6 +31,9 @@ type Scope struct {
 // the scope alone, because whether a device answers must not depend on its data
 // or its schema. A column that is allowed but may be absent is not refused.
 func (s Scope) Permits(q *query.Query) error {
+	if _, err := GroupLabel(q); err != nil {
+		return err
+	}
 	if q.Mode == query.Summed {
 		_, err := sandbox.Declare(q.SQL, s.rules())
 		return s.refusal(err)

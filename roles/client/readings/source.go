@@ -43,6 +43,8 @@ type Source struct {
 	Gateway bool
 	// Tables, if there are any, describe a file in another program's form.
 	Tables []Mapping
+	// DefaultLabels give the group of a device that the table "labels" does not list.
+	DefaultLabels map[string]string
 }
 
 // Devices returns the sorted, distinct IDs of the devices that have a row at or
@@ -92,7 +94,7 @@ func (s Source) Labels(ctx context.Context, name string) (map[string]string, err
 
 func (s Source) labels(ctx context.Context, name string) (map[string]string, error) {
 	labels := map[string]string{}
-	db, err := s.open(ctx)
+	db, err := s.openPartial(ctx, true) // which other tables exist must not matter
 	if errors.Is(err, fs.ErrNotExist) {
 		return labels, nil
 	} else if err != nil {

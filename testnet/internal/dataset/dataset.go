@@ -73,7 +73,21 @@ func Load(ctx context.Context, dir string, q *query.Query, o Options) (*Dataset,
 	if err := d.Source.Check(ctx, q, everything); err != nil {
 		return nil, err
 	}
-	return d, errors.Join(d.chooseDevices(ctx, o), d.stratify(ctx))
+	return d, errors.Join(d.chooseDevices(ctx, o), d.stratify(ctx), d.checkGroups(ctx))
+}
+
+// checkGroups refuses a label that no device has, which would put them all in the last group.
+func (d *Dataset) checkGroups(ctx context.Context) error {
+	label, err := readings.GroupLabel(d.query)
+	if label == "" {
+		return err
+	}
+	labels, err := d.Source.Labels(ctx, label)
+	if err == nil && len(labels) == 0 {
+		return protocol.Invalidf("the query has groups by %q, but no device has that label and the SQL selects no such column; "+
+			"give --labels FILE, with the device column and a column %[1]q, or select it after the value", label)
+	}
+	return err
 }
 
 func (d *Dataset) loadFile(ctx context.Context, o Options) error {

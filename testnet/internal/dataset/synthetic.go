@@ -15,7 +15,7 @@ import (
 	"privapprox/roles/client/readings"
 )
 
-// The synthetic fleet is smart meters: readings(time, kwh), and a label
+// The synthetic fleet is smart meters: readings(time, kwh, status), and a label
 // "heating". It is the same on every run, and models no real household.
 const (
 	syntheticMeters = 2000
@@ -57,24 +57,38 @@ func (m meter) kilowatts(hour float64) float64 {
 	return m.size * (0.25 + 0.9*peak(7.5, 1.1) + 0.5*peak(12.5, 1.8) + 1.7*peak(19, 2) + m.heater*(0.2+0.8*peak(3, 3)))
 }
 
+// status is "ok", or in about 3 readings of 100 a fault code.
+func status(random *rand.Rand) string {
+	switch draw := random.Float64(); {
+	case draw < 0.02:
+		return "E12"
+	case draw < 0.028:
+		return "E07"
+	case draw < 0.031:
+		return "E31"
+	}
+	return "ok"
+}
+
 // synthesize makes a day of readings, but at least 4 epochs and at most 48.
 func (d *Dataset) synthesize(ctx context.Context, o Options) error {
 	q := d.query
 	random := rand.New(rand.NewPCG(1, 1))
+	faults := rand.New(rand.NewPCG(2, 2))
 	meters := newMeters(cmp.Or(o.Devices, syntheticMeters), random)
 	d.First = q.EpochAt(syntheticDay)
 	d.Until = d.First + query.Epoch(cmp.Or(o.Epochs, min(max(int(q.EpochsPerDay()), 4), 48)))
 	interval := min(q.Every.Std(), meterInterval)
 
 	err := d.generate(ctx, readings.ImportOptions{}, func(w io.Writer) {
-		fmt.Fprintln(w, "device,time,kwh")
+		fmt.Fprintln(w, "device,time,kwh,status")
 		for t := q.Start(d.First); t.Before(q.Start(d.Until)) && ctx.Err() == nil; t = t.Add(interval) {
 			stamp := t.Format(readings.TimeLayout)
 			hour := t.Sub(syntheticDay).Hours()
 			for i, m := range meters {
 				// Each reading is a half hour's worth, however often they are taken.
 				kwh := m.kilowatts(hour) * meterInterval.Hours() * math.Exp(0.35*random.NormFloat64())
-				fmt.Fprintf(w, "meter-%07d,%s,%.3f\n", i+1, stamp, kwh)
+				fmt.Fprintf(w, "meter-%07d,%s,%.3f,%s\n", i+1, stamp, kwh, status(faults))
 			}
 		}
 	})

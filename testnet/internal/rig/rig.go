@@ -225,6 +225,7 @@ func OpenPolicy() client.Policy {
 	policy.MaxSummedEpsilonPerDay = anySummedEpsilon
 	policy.Tables = []string{"*"}
 	policy.PublicLabels = []string{"*"}
+	policy.GroupLabels = []string{"*"}
 	policy.MaxRowAge = protocol.Duration(200 * 365 * 24 * time.Hour)
 	return policy
 }

@@ -41,6 +41,14 @@ func Preview(p *client.Preview) string {
 	}
 	if len(p.Answers) > 0 {
 		field("Result", cmp.Or(p.Problem, sqlValues(p.Values), "no row"))
+		if n := p.Number; n != nil {
+			field("Clipped", strings.TrimSpace(fmt.Sprintf("%.6g %s", n.Clipped, n.Unit)))
+			field("Rounded", fmt.Sprintf("at random, to %.6g (%.0f%%) or %.6g (%.0f%%), of %d points",
+				n.Below, 100*(1-n.ChanceAbove), n.Above, 100*n.ChanceAbove, n.Grid))
+		}
+		if p.Group != "" {
+			field("Group", p.Group+", which is as private as the value")
+		}
 		field("Truth", cmp.Or(strings.Join(p.Truth, " and "), "no value"))
 	}
 	if len(p.Answers) > 0 && p.Summed == nil {

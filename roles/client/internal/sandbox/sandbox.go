@@ -12,6 +12,7 @@ import (
 	"database/sql/driver"
 	"errors"
 	"io"
+	"slices"
 
 	"github.com/mattn/go-sqlite3"
 )
@@ -32,6 +33,10 @@ type Box struct {
 	deletes, inserts []*sqlite3.SQLiteStmt // one of each for a table that is read
 	prepared         []*sqlite3.SQLiteStmt
 	values           []driver.Value
+
+	// extraName is the result column that Keep asked for, and extra its value in the last run's first row.
+	extraName string
+	extra     driver.Value
 }
 
 // Open prepares sql against empty tables. Its errors hold no readings, and one
@@ -58,6 +63,12 @@ func (b *Box) Reads() []Table { return b.reads }
 
 // Takes reports whether the SQL reads a column other than by USING or NATURAL.
 func (b *Box) Takes(table, column string) bool { return b.authorizer.read[Fold(table)][Fold(column)] }
+
+// Keep has each Run note the first row's value in the result column of this name, for Kept.
+func (b *Box) Keep(column string) { b.extraName = Fold(column) }
+
+// Kept is nil if the last Run, which must not have failed, had no row or no such column.
+func (b *Box) Kept() driver.Value { return b.extra }
 
 // Run replaces the sandbox's contents with rows, which match Reads, and runs the
 // SQL within an allowance. It passes the first column of the first maxRows rows
@@ -104,6 +115,7 @@ func tooLong(err error) bool {
 // run fills b.values, while no text, blob or row may be longer than length.
 func (b *Box) run(maxRows, length int) error {
 	b.values = b.values[:0]
+	b.extra = nil
 	b.setLength(length)
 	if err := begin(b.query, b.instructions, stepPrice(length)); err != nil {
 		return err
@@ -112,10 +124,17 @@ func (b *Box) run(maxRows, length int) error {
 	if err != nil {
 		return err
 	}
-	var first [1]driver.Value
+	kept := -1
+	if b.extraName != "" {
+		kept = slices.IndexFunc(rows.Columns(), func(name string) bool { return Fold(name) == b.extraName })
+	}
+	row := make([]driver.Value, max(kept+1, 1))
 	for len(b.values) < maxRows && err == nil {
-		if err = rows.Next(first[:]); err == nil {
-			b.values = append(b.values, first[0])
+		if err = rows.Next(row); err == nil {
+			if kept >= 0 && len(b.values) == 0 {
+				b.extra = row[kept]
+			}
+			b.values = append(b.values, row[0])
 			err = charge(callSteps)
 		}
 	}
