@@ -32,6 +32,8 @@ type JoinOptions struct {
 	// AllowSummed is a client's consent to summed queries, through the proxies that
 	// the invite lists for its cell. The owner should check their IDs with their operators.
 	AllowSummed bool
+	// GroupLabels are the labels that a client lets queries group by.
+	GroupLabels []string
 }
 
 // Joined describes a node that has joined.
@@ -68,6 +70,8 @@ func Join(dir, invite string, o JoinOptions) (*Joined, error) {
 		return nil, protocol.Invalidf("this invite is for the role %s, which has no readings; leave out --db", role)
 	case role != RoleClient && o.AllowSummed:
 		return nil, protocol.Invalidf("this invite is for the role %s, which answers no queries; leave out --allow-summed", role)
+	case role != RoleClient && len(o.GroupLabels) > 0:
+		return nil, protocol.Invalidf("this invite is for the role %s, which answers no queries; leave out --group-labels", role)
 	case role == RoleClient && o.Operator != "":
 		return nil, protocol.Invalidf("this invite is for a client, which has no operator; leave out --operator")
 	case role == RoleClient:
@@ -96,6 +100,7 @@ func joinAsClient(dir string, invite *token.Invite, history *fleet.History, o Jo
 	policy := client.DefaultPolicy()
 	policy.MaxEpsilonPerAnswer = history.Latest().Policy.MaxEpsilonPerAnswer
 	policy.MaxEpsilonPerDay = history.Latest().Policy.MaxEpsilonPerDay
+	policy.GroupLabels = o.GroupLabels
 	if o.AllowSummed {
 		policy.AllowSummed(history.Latest(), certificate.Cell)
 	}

@@ -183,6 +183,7 @@ key out of the shell's history and the list of processes.`,
 	natsFlag(command, &o.NATS)
 	command.Flags().StringVar(&o.Database, "db", "", "a client's SQLite `FILE` of readings (default: readings.db in --dir)")
 	command.Flags().BoolVar(&o.AllowSummed, "allow-summed", false, "consent to summed queries, through the proxies that a client's invite lists")
+	command.Flags().StringSliceVar(&o.GroupLabels, "group-labels", nil, "the `LABELS` that queries may group a client's devices by; they stay private")
 
 	command.RunE = func(command *cobra.Command, args []string) error {
 		invite, err := tokenArgument(command, args, "invite")
