@@ -106,7 +106,7 @@ type owned struct {
 // NewPreview runs a checked query on the readings of the client in a state
 // folder. It sends nothing and charges nothing.
 func NewPreview(ctx context.Context, dir string, config Config, q *query.Query, o PreviewOptions) (*Preview, error) {
-	likely, err := plan.Propose(q, plan.Fleet{}) // what an aggregator would start the query with
+	likely, err := plan.Propose(q, plan.Fleet{})
 	if err != nil {
 		return nil, err
 	}
@@ -165,6 +165,15 @@ func NewPreview(ctx context.Context, dir string, config Config, q *query.Query, 
 		p.note("The query sets no grid, so the plan for your fleet may have other points.")
 	}
 	return p, ctx.Err()
+}
+
+// likelyPlan returns what an aggregator would start the query with.
+func likelyPlan(q *query.Query) (scheme.Scheme, plan.Deadlines, error) {
+	proposal, err := plan.Propose(q, plan.Fleet{})
+	if err != nil {
+		return nil, plan.Deadlines{}, err
+	}
+	return proposal.Scheme, proposal.Deadlines, nil
 }
 
 func storedCertificate(dir string) (*fleet.History, *fleet.Certificate, error) {

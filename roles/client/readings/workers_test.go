@@ -39,7 +39,7 @@ func TestStuckWorkersAreLeftBehindAndBounded(t *testing.T) {
 		t.Errorf("a worker started beyond the bound: %s", summary(o))
 	}
 	taken := p.take()
-	p.record(mechanism.NewTruth(1), nil)
+	p.record(mechanism.NewTruth(1), nil, nil)
 	if len(taken.Truths[0].Buckets()) > 0 {
 		t.Error("a late result changed an outcome that was already returned")
 	}
@@ -75,7 +75,9 @@ func TestABucketsPatternStopsAtTheTimeLimit(t *testing.T) {
 	tried, matched := false, false
 	err = e.box.Run(nil, 1, sandbox.Allowance{Time: 20 * time.Millisecond}, func(value driver.Value) {
 		tried = true
-		_, matched = e.bucket(value)
+		var r result
+		e.binner.add(&r, value)
+		matched = len(r.buckets) > 0
 	})
 	if !tried || matched || !errors.Is(err, sandbox.ErrTime) {
 		t.Errorf("tried %t, matched %t, %v", tried, matched, err)
