@@ -15,8 +15,8 @@ func queryCommand() *cobra.Command {
 	command := parent("query", "Ask a fleet a question, and follow the results",
 		"  privapprox query submit examples/meters.toml\n  privapprox query watch half-hourly-use")
 	dir := dirFlag(command)
-	command.AddCommand(queryCheckCommand(), querySubmitCommand(dir), queryListCommand(dir), queryStopCommand(dir),
-		queryWatchCommand(dir), queryHistoryCommand(dir))
+	command.AddCommand(queryNewCommand(), queryCheckCommand(), querySubmitCommand(dir), queryListCommand(dir),
+		queryStopCommand(dir), queryWatchCommand(dir), queryHistoryCommand(dir))
 	return command
 }
 
