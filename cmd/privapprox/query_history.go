@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"time"
 
@@ -9,7 +10,9 @@ import (
 	"privapprox/cmd/privapprox/internal/display"
 	"privapprox/node"
 	"privapprox/protocol"
+	"privapprox/protocol/estimate"
 	"privapprox/protocol/wire"
+	"privapprox/roles/analyst"
 )
 
 func queryHistoryCommand(dir *string) *cobra.Command {
@@ -20,6 +23,7 @@ func queryHistoryCommand(dir *string) *cobra.Command {
 2026-03-01T12:00:00Z, a date (midnight UTC), or how long ago, such as 7d.
 NAME may also be a query's ID.`,
 		Example: "  privapprox query history half-hourly-use --from 7d --step 1d\n" +
+			"  privapprox query history load --from 28d --by hour --timezone Europe/Zurich\n" +
 			"  privapprox query history half-hourly-use --from 2026-01-01 --sample 0.1 --csv",
 		Args: cobra.ExactArgs(1),
 	}
@@ -28,6 +32,8 @@ NAME may also be a query's ID.`,
 	flags.StringVar(&asked.from, "from", "", "start at this `TIME` (default: the oldest epoch)")
 	flags.StringVar(&asked.to, "to", "", "end before this `TIME` (default: the last closed epoch's end)")
 	flags.StringVar(&asked.step, "step", "", "give a window for each `DURATION` (default: one in all)")
+	asked.profileFlags.add(command)
+	command.MarkFlagsMutuallyExclusive("step", "by")
 	flags.Float64Var(&asked.sample, "sample", 1, "read this random `FRACTION` of each step's epochs")
 	flags.StringVar(&asked.within, "within", "", "sample so as to finish in about this `DURATION`")
 	format := windowFormatFlags(command)
@@ -35,6 +41,9 @@ NAME may also be a query's ID.`,
 		h, err := asked.request(time.Now())
 		if err != nil {
 			return err
+		}
+		if asked.by == "" && asked.timezone != "" {
+			tell(command, "--timezone has no effect without --by; times are in UTC.")
 		}
 		return asAnalyst(command, *dir, func(a *node.Analyst) error { return printHistory(command, a, args[0], h, format) })
 	}
@@ -46,9 +55,19 @@ func printHistory(command *cobra.Command, a *node.Analyst, name string, h wire.H
 	if err != nil {
 		return err
 	}
-	show, err := format.printer(command.OutOrStdout(), status.Query)
-	if err != nil {
-		return err
+	table := analyst.CSV{Query: status.Query}
+	var profile []*estimate.Window
+	show := func(window *estimate.Window) error {
+		if window.Profile == nil {
+			return errors.New("the aggregator did not fold the history; upgrade it, or leave out --by")
+		}
+		profile = append(profile, window)
+		return nil
+	}
+	if h.By == "" {
+		if show, err = format.printer(command.OutOrStdout(), table, h.Step); err != nil {
+			return err
+		}
 	}
 	explain := func(note string) { fmt.Fprint(command.ErrOrStderr(), display.Wrap(display.Clean(note))) }
 	for window, err := range a.ExplainedHistory(command.Context(), status.ID.String(), h, explain) {
@@ -59,16 +78,46 @@ func printHistory(command *cobra.Command, a *node.Analyst, name string, h wire.H
 			return err
 		}
 	}
+	if h.By == "" {
+		return nil
+	}
+	return format.printProfile(command.OutOrStdout(), table, profile)
+}
+
+// profileFlags ask for windows folded by hour or weekday.
+type profileFlags struct{ by, timezone string }
+
+func (f *profileFlags) add(command *cobra.Command) {
+	command.Flags().StringVar(&f.by, "by", "", "fold the epochs into a profile by this `PERIOD`: hour or weekday")
+	command.Flags().StringVar(&f.timezone, "timezone", "", "with --by, the `ZONE` of the hours and days, such as Europe/Zurich (default UTC)")
+}
+
+func (f profileFlags) check() error {
+	if f.by != "" && f.by != estimate.ByHour && f.by != estimate.ByWeekday {
+		return protocol.Invalidf("--by is %.40q; use hour or weekday", f.by)
+	}
+	if _, err := time.LoadLocation(f.timezone); f.by != "" && (err != nil || f.timezone == "Local") {
+		return protocol.Invalidf("--timezone: %.40q is no known zone; use a name such as Europe/Zurich", f.timezone)
+	}
 	return nil
 }
 
 type historyFlags struct {
+	profileFlags
+
 	from, to, step, within string
 	sample                 float64
 }
 
 func (f historyFlags) request(now time.Time) (h wire.History, err error) {
 	h.Sample = f.sample
+	if f.by != "" {
+		h.By = f.by
+		h.Timezone = f.timezone
+	}
+	if err := f.check(); err != nil {
+		return h, err
+	}
 	if !(f.sample > 0 && f.sample <= 1) {
 		return h, protocol.Invalidf("--sample is %v; use a fraction above 0 and up to 1, such as 0.1", f.sample)
 	}

@@ -12,7 +12,6 @@ import (
 	"privapprox/node"
 	"privapprox/protocol"
 	"privapprox/protocol/estimate"
-	"privapprox/protocol/query"
 	"privapprox/protocol/wire"
 	"privapprox/roles/analyst"
 )
@@ -48,7 +47,7 @@ func watchQuery(command *cobra.Command, a *node.Analyst, name string, limit int,
 		start.After = status.Query.Start(status.Plan.First)
 	}
 	fmt.Fprint(command.ErrOrStderr(), display.Watching(status))
-	show, err := format.printer(command.OutOrStdout(), status.Query)
+	show, err := format.printer(command.OutOrStdout(), analyst.CSV{Query: status.Query}, status.Query.Window)
 	if err != nil {
 		return err
 	}
@@ -90,25 +89,43 @@ func findQuery(ctx context.Context, a *node.Analyst, name string) (*wire.QuerySt
 type windowFormat struct{ json, csv *bool }
 
 func windowFormatFlags(command *cobra.Command) *windowFormat {
-	format := &windowFormat{jsonFlag(command), command.Flags().Bool("csv", false, "print CSV, one row for each window, stratum and bucket")}
+	format := &windowFormat{jsonFlag(command), command.Flags().Bool("csv", false, "print CSV, one row for each window and bucket or figure")}
 	command.MarkFlagsMutuallyExclusive("json", "csv")
 	return format
 }
 
-// printer writes the format's header, and returns what prints each window of q.
-func (f *windowFormat) printer(w io.Writer, q *query.Query) (func(*estimate.Window) error, error) {
+// printer writes the format's header, and returns what prints each window of
+// the table's query. A whole window has this length, or 0 if there is just one.
+func (f *windowFormat) printer(w io.Writer, table analyst.CSV, length protocol.Duration) (func(*estimate.Window) error, error) {
 	if *f.json {
 		return func(window *estimate.Window) error { return printJSON(w, window) }, nil
 	}
 	header := ""
-	text := func(window *estimate.Window) string { return "\n" + display.Window(window, q) }
+	text := display.NewSeries(table.Query, length).Next
 	if *f.csv {
-		header = analyst.CSVHeader(q)
-		text = analyst.CSVRows
+		header = table.Header()
+		text = table.Rows
 	}
 	_, err := io.WriteString(w, header)
 	return func(window *estimate.Window) error {
 		_, err := io.WriteString(w, text(window))
 		return err
 	}, err
+}
+
+// forScripts reports whether standard output must hold nothing but the windows.
+func (f *windowFormat) forScripts() bool { return *f.json || *f.csv }
+
+// printProfile prints the windows of a folded history.
+func (f *windowFormat) printProfile(w io.Writer, table analyst.CSV, windows []*estimate.Window) error {
+	if !f.forScripts() {
+		_, err := io.WriteString(w, display.Profile(windows, table.Query))
+		return err
+	}
+	table.Profile = true
+	show, err := f.printer(w, table, 0)
+	for i := 0; err == nil && i < len(windows); i++ {
+		err = show(windows[i])
+	}
+	return err
 }

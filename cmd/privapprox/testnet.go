@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -13,6 +14,7 @@ import (
 	"privapprox/cmd/privapprox/internal/display"
 	"privapprox/protocol"
 	"privapprox/protocol/estimate"
+	"privapprox/roles/analyst"
 	"privapprox/testnet"
 )
 
@@ -39,7 +41,7 @@ Faults, which can be combined:
 and for a summed query:
   client-invalid-proof  a tenth of the devices try to count 100 times over
   proxy-alter-sum       a proxy changes its sums, slightly and grossly in turn`,
-		Example: `  privapprox testnet
+		Example: `  privapprox testnet --example load
   privapprox testnet --dashboard 127.0.0.1:8080
   privapprox testnet --fault proxy-tamper --fault restart
   privapprox testnet --nats nats://127.0.0.1:4222 --aggregators 3
@@ -48,6 +50,8 @@ and for a summed query:
 		Args: cobra.NoArgs,
 	}
 	queryFile := command.Flags().String("query", "", "the query `FILE` (default: half-hourly use of the synthetic meters)")
+	example := command.Flags().String("example", "", "run the template of this `NAME`: "+strings.Join(templateNames, ", "))
+	command.MarkFlagsMutuallyExclusive("query", "example")
 	dataFlags(command, &config.Data)
 	countFlag(command, &config.Clients, "clients", "libp2p hosts that the devices are spread over (default 8)")
 	countFlag(command, &config.Proxies, "proxies", "proxies, each with its own operator (default 3)")
@@ -65,17 +69,21 @@ and for a summed query:
 	command.Flags().StringVar(&config.Dashboard.Token, "token", "",
 		"with --dashboard, the `SECRET` that browsers must show; needed off loopback")
 	verbose := command.Flags().Bool("verbose", false, "show the nodes' logs")
-	asJSON := jsonFlag(command)
+	format := windowFormatFlags(command)
 	command.Flags().SortFlags = false
 
 	command.RunE = func(command *cobra.Command, _ []string) (err error) {
 		if config.Dashboard.Address == "" && command.Flags().Changed("pace") {
 			return protocol.Invalidf("--pace is for the dashboard; give --dashboard HOST:PORT too")
 		}
-		if *queryFile != "" {
-			if config.Query, err = readQuery(*queryFile); err != nil {
-				return err
-			}
+		switch {
+		case *queryFile != "":
+			config.Query, err = readQuery(*queryFile)
+		case *example != "":
+			config.Query, err = templateQuery(*example)
+		}
+		if err != nil {
+			return err
 		}
 		for _, kind := range *faults {
 			config.Faults = append(config.Faults, testnet.Fault(kind))
@@ -83,14 +91,14 @@ and for a summed query:
 		if *verbose {
 			config.Log = slog.New(slog.NewTextHandler(command.ErrOrStderr(), nil))
 		}
-		return runTestnet(command.Context(), config, *asJSON, command.OutOrStdout(), command.ErrOrStderr())
+		return runTestnet(command.Context(), config, format, command.OutOrStdout(), command.ErrOrStderr())
 	}
 	return command
 }
 
-func runTestnet(ctx context.Context, config testnet.Config, asJSON bool, stdout, stderr io.Writer) (err error) {
+func runTestnet(ctx context.Context, config testnet.Config, format *windowFormat, stdout, stderr io.Writer) (err error) {
 	prose := stdout
-	if asJSON {
+	if format.forScripts() {
 		prose = stderr
 	}
 	progress := display.NewProgress(stderr)
@@ -110,14 +118,13 @@ func runTestnet(ctx context.Context, config testnet.Config, asJSON bool, stdout,
 	for _, warning := range setup.Warnings {
 		fmt.Fprint(stderr, display.Wrap("Warning: "+warning+"."))
 	}
+	q := setup.Query.Query
+	show, err := format.printer(stdout, analyst.CSV{Query: q, Truth: true}, q.Window)
+	if err != nil {
+		return err
+	}
 	publish := func(window *estimate.Window) error {
-		return progress.Aside(func() error {
-			if asJSON {
-				return printJSON(stdout, window)
-			}
-			_, err := fmt.Fprint(stdout, "\n", display.Window(window, setup.Query.Query))
-			return err
-		})
+		return progress.Aside(func() error { return show(window) })
 	}
 	summarize := func(summary testnet.Summary) error {
 		progress.Clear()

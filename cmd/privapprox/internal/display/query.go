@@ -65,7 +65,13 @@ func QueryChecked(draft *wire.QueryStatus, privacy estimate.Privacy) string {
 	if q.Invert {
 		counts += "; results count the devices that are not in each"
 	}
-	out := Query(draft) + Hang("Buckets  ", counts) + buckets.String()
+	out := Query(draft)
+	if q.Range != nil {
+		out += Hang("Grid     ", fmt.Sprintf("a value is rounded at random to one of %s points, which leaves the mean unbiased; "+
+			"a device with no number counts as no value", Number(q.Grid)))
+	} else {
+		out += Hang("Buckets  ", counts) + buckets.String()
+	}
 	if q.Strata != nil {
 		out += Hang("Strata   ", "by the public label "+q.Strata.By+": "+strings.Join(q.StratumLabels(), " | "))
 	}
@@ -146,6 +152,12 @@ func QueryList(queries []wire.QueryStatus) string {
 	out.WriteString(line(rows[0]))
 	for i, q := range queries {
 		out.WriteString(line(rows[i+1]))
+		if q.Query.Range != nil {
+			out.WriteString(Hang("  ", figuresOf(q.Query)))
+		}
+		if g := q.Query.Groups; g != nil {
+			out.WriteString(Hang("  ", fmt.Sprintf("in %d groups by %s", q.Query.GroupCount(), g.By)))
+		}
 		if newest[q.Name] != i {
 			out.WriteString(Hang("  ", "a newer query has its name; its ID is "+q.ID.String()))
 		}

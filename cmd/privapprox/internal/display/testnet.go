@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"privapprox/protocol/query"
 	"privapprox/protocol/wire"
 	"privapprox/testnet"
 )
@@ -48,9 +49,26 @@ func Query(status *wire.QueryStatus) string {
 	if summed := summedPrivacy(status); summed != nil {
 		cost = fmt.Sprintf("ε = %s a day", Epsilon(summed.EpsilonPerDay))
 	}
-	return Hang("Query    ", q.Name+": "+q.SQL) +
+	return Hang("Query    ", q.Name+": "+q.SQL) + asks(q) +
 		Hang("Windows  ", fmt.Sprintf("devices answer every %s; windows of %s, published every %s", q.Every, q.Window, q.Slide)) +
 		Hang("Plan     ", fmt.Sprintf("%s mechanism, %s, %s of devices sampled", p.Mechanism.Kind, cost, sampled))
+}
+
+// asks says what a query with a range or groups gives.
+func asks(q *query.Query) (out string) {
+	if q.Range != nil {
+		out = Hang("Figures  ", figuresOf(q))
+	}
+	if q.Groups != nil {
+		out += Hang("Groups   ", "by "+q.Groups.By+", which stays private: "+strings.Join(q.GroupLabels(), " | "))
+	}
+	return out
+}
+
+func figuresOf(q *query.Query) string {
+	names := numberNames(q)
+	return strings.TrimSpace(fmt.Sprintf("%s and total of values clipped to [%s, %s] %s",
+		strings.Join(names[:len(names)-1], ", "), exact(q.Range[0]), exact(q.Range[1]), q.Unit))
 }
 
 // TestnetSummary says how accurate a replay was, and what it cost.
@@ -62,8 +80,11 @@ func TestnetSummary(setup testnet.Setup, s testnet.Summary) string {
 	q := setup.Query.Query
 	accuracy := "No window had a result: an epoch needs the minimum batch of answers."
 	if s.Intervals > 0 {
-		accuracy = fmt.Sprintf("%s of %s intervals held the truth (%s); in the long run %s should. A count is of device-epochs.",
+		accuracy = fmt.Sprintf("%s of %s intervals held the truth (%s); in the long run %s should.",
 			Number(s.Held), Number(s.Intervals), Percent(float64(s.Held)/float64(s.Intervals)), Percent(q.Budget.Confidence))
+		if q.Range == nil || q.Window != q.Every {
+			accuracy += " A count is of device-epochs."
+		}
 	}
 	out += Hang("  Accuracy  ", accuracy)
 	out += Hang("  Privacy   ", spending(setup.Query, s))
@@ -88,14 +109,26 @@ func spending(first *wire.QueryStatus, s testnet.Summary) string {
 	if p := first.Summed; p != nil {
 		text = fmt.Sprintf("No device spent more than ε = %s in a day of this run. The noise is that of the query as written, "+
 			"which costs at most ε = %s a day. Both hold at δ = %g, and only while one of a device's two proxies is honest: "+
-			"if their operators collude, they see its true bucket. Days add up; max_summed_epsilon_total in a policy caps that.",
-			Epsilon(s.SummedEpsilonSpent), Epsilon(p.EpsilonPerDay), p.Delta)
+			"if their operators collude, they see its true %s. Days add up; max_summed_epsilon_total in a policy caps that.",
+			Epsilon(s.SummedEpsilonSpent), Epsilon(p.EpsilonPerDay), p.Delta, secret(first.Query))
 		other = s.EpsilonSpent
 	}
 	if other > 0 {
 		text += fmt.Sprintf(" Queries of the other mode added at most ε = %s in a day.", Epsilon(other))
 	}
 	return text
+}
+
+// secret names what a device's answer to q holds.
+func secret(q *query.Query) string {
+	held := "bucket"
+	if q.Range != nil {
+		held = "value, rounded"
+	}
+	if q.Groups != nil {
+		return "group and " + held
+	}
+	return held
 }
 
 // proxyTable shows the proxies as the aggregator sees them, knowing of no fault.

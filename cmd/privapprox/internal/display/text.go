@@ -54,15 +54,7 @@ func Clean(text string) string {
 
 // Number rounds to a whole number, with commas between thousands.
 func Number[N int | int64 | float64](n N) string {
-	rounded := math.Round(float64(n))
-	digits := strconv.FormatFloat(math.Abs(rounded), 'f', 0, 64)
-	for i := len(digits) - 3; i > 0; i -= 3 {
-		digits = digits[:i] + "," + digits[i:]
-	}
-	if rounded < 0 {
-		return "-" + digits
-	}
-	return digits
+	return decimal(math.Round(float64(n)), 0)
 }
 
 // Count writes a number with its noun: "1 proxy", "3 proxies".

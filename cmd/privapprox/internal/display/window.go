@@ -11,27 +11,61 @@ import (
 	"privapprox/protocol/query"
 )
 
-// Window draws a window of q as a bar chart.
+// Window draws a window of q in full.
 func Window(w *estimate.Window, q *query.Query) string {
-	facts := []string{Span(w.Start, w.End), Count(w.Answers, "answer", "answers")}
+	facts := append([]string{Span(w.Start, w.End), Count(w.Answers, "answer", "answers")}, losses(w)...)
+	out := Wrap(strings.Join(facts, ", "))
+	switch {
+	case w.Status == estimate.StatusTooFew:
+		return out + caveats(w, q)
+	case q.Range != nil:
+		return out + numbers(w, q) + caveats(w, q)
+	}
+	out += caveats(w, q) + chart(q.Invert, w.Buckets, w.NoValue) + groupCharts(w, q)
+	for _, stratum := range w.Strata {
+		if stratum.Answers > 0 {
+			out += Hang("  ", fmt.Sprintf("%s = %s: %s, %s sampled",
+				q.Strata.By, stratum.Label, Count(stratum.Answers, "answer", "answers"), Percent(stratum.S)))
+			out += chart(q.Invert, stratum.Buckets, stratum.NoValue)
+		}
+	}
+	if q.Strata != nil && len(w.Strata) == 0 {
+		out += Hang("  ", "No figures per stratum: one had too few answers in an epoch.")
+	}
+	return out
+}
+
+func losses(w *estimate.Window) (facts []string) {
 	if w.Rejected > 0 {
 		facts = append(facts, Number(w.Rejected)+" rejected")
 	}
 	if w.Incomplete > 0 {
 		facts = append(facts, Number(w.Incomplete)+" incomplete")
 	}
-	out := Wrap(strings.Join(facts, ", "))
+	return facts
+}
+
+func noteOf(w *estimate.Window) string {
+	if w.Note == "" {
+		return ""
+	}
+	return Hang("  ", "Note: "+w.Note)
+}
+
+// caveats says, in indented lines, why a window's figures are missing or could mislead.
+func caveats(w *estimate.Window, q *query.Query) (out string) {
 	read := "its"
-	if w.EpochsSampled > 0 {
+	switch {
+	case w.EpochsSampled > 0 && w.Profile != nil:
+		read = "the sample's"
+		out += Hang("  ", "Sampled: only some of its epochs were read, so it misses any peak in the others.")
+	case w.EpochsSampled > 0:
 		read = "the sample's"
 		out += Hang("  ", fmt.Sprintf("Sampled: %s of its %s epochs were read. Counts and errors are for them all, "+
 			"but miss any peak in the others.",
 			Number(int64(w.EpochsSampled)), Number(int64(q.EpochAt(w.End)-q.EpochAt(w.Start)))))
 	}
-	var note string
-	if w.Note != "" {
-		note = Hang("  ", "Note: "+w.Note)
-	}
+	note := noteOf(w)
 	switch {
 	case w.Status == estimate.StatusTooFew && w.EpochsSampled > 0:
 		return out + Hang("  ", "Too few: no sampled epoch reached the minimum batch. A larger sample may find some.") + note
@@ -52,18 +86,10 @@ func Window(w *estimate.Window, q *query.Query) string {
 		out += Hang("  ", "Degraded: the figures leave out "+
 			Count(w.AnswersDropped, "answer", "answers")+" from strata under the minimum batch.")
 	}
-	out += note + chart(q.Invert, w.Buckets, w.NoValue)
-	for _, stratum := range w.Strata {
-		if stratum.Answers > 0 {
-			out += Hang("  ", fmt.Sprintf("%s = %s: %s, %s sampled",
-				q.Strata.By, stratum.Label, Count(stratum.Answers, "answer", "answers"), Percent(stratum.S)))
-			out += chart(q.Invert, stratum.Buckets, stratum.NoValue)
-		}
+	if hasUnknown(w, q) {
+		out += Hang("  ", "Unknown: "+whyUnknown+". A longer window or a larger ε helps.")
 	}
-	if q.Strata != nil && len(w.Strata) == 0 {
-		out += Hang("  ", "No figures per stratum: one had too few answers in an epoch.")
-	}
-	return out
+	return out + note
 }
 
 // Span writes a range of time in UTC, as briefly as is exact.
@@ -86,6 +112,7 @@ const (
 	shortestBar   = 6
 )
 
+// chart draws buckets as bars. A fraction of NaN is unknown.
 func chart(inverted bool, buckets []estimate.Bucket, noValue *estimate.Bucket) string {
 	if noValue != nil {
 		buckets = append(slices.Clip(buckets), *noValue)
@@ -105,11 +132,17 @@ func chart(inverted bool, buckets []estimate.Bucket, noValue *estimate.Bucket) s
 		relativeErrors = append(relativeErrors, relativeError(b))
 		top = max(top, b.Count+b.CountError)
 		if b.Truth != nil {
-			truths = append(truths, Number(*b.Truth)+missMark(b))
+			truths = append(truths, fromCount(b.Count, b.CountError, b.Truth).truthText(0))
 			top = max(top, float64(*b.Truth))
 		}
 	}
-	figures := [][]string{titled("fraction", plusMinus(fractions, fractionErrors)), titled("count", plusMinus(counts, countErrors))}
+	shares := plusMinus(fractions, fractionErrors)
+	for i, b := range buckets {
+		if math.IsNaN(b.Fraction) {
+			shares[i] = unknown
+		}
+	}
+	figures := [][]string{titled("fraction", shares), titled("count", plusMinus(counts, countErrors))}
 	if inverted {
 		figures = append(figures, titled("rel.", relativeErrors))
 	}
@@ -133,7 +166,8 @@ func chart(inverted bool, buckets []estimate.Bucket, noValue *estimate.Bucket) s
 		if i == 0 {
 			line += strings.Repeat(" ", barWidth)
 		} else {
-			line += bar(buckets[i-1], top, barWidth)
+			b := buckets[i-1]
+			line += fromCount(b.Count, b.CountError, b.Truth).bar(0, max(top, 1), barWidth)
 		}
 		for _, column := range figures {
 			line += "  " + column[i]
@@ -155,27 +189,6 @@ func relativeError(b estimate.Bucket) string {
 		return fmt.Sprintf("%.0f%%", percent)
 	}
 	return ">999%"
-}
-
-func missMark(b estimate.Bucket) string {
-	if math.Abs(b.Count-float64(*b.Truth)) > b.CountError {
-		return "*"
-	}
-	return " "
-}
-
-// bar is solid up to the interval, shaded across it, and marked at the truth.
-// It alone clips an estimate at zero.
-func bar(b estimate.Bucket, top float64, width int) string {
-	cell := func(count float64) int {
-		return min(max(int(math.Round(count/max(top, 1)*float64(width))), 0), width)
-	}
-	solid, shaded := cell(b.Count-b.CountError), cell(b.Count+b.CountError)
-	cells := []rune(strings.Repeat("█", solid) + strings.Repeat("░", shaded-solid) + strings.Repeat(" ", width-shaded))
-	if b.Truth != nil {
-		cells[min(int(float64(*b.Truth)/max(top, 1)*float64(width)), width-1)] = '│'
-	}
-	return string(cells)
 }
 
 func plusMinus(values, errors []string) []string {
