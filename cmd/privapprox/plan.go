@@ -56,7 +56,7 @@ no data. A budget that cannot be met is exit code 2, with what would fix it.`,
 		}
 		modes := planned.compareModes(f)
 		text := display.Plan(planned.Query, planned.devices, planned.proposal, planned.facts.method, planned.Privacy)
-		return printResult(command, *asJSON, planned.expectation(modes), text+display.Modes(modes)+warnings)
+		return printResult(command, *asJSON, planned.expectation(modes), text+display.Modes(planned.Query, modes)+warnings)
 	}
 	return command
 }
@@ -72,9 +72,20 @@ type expectation struct {
 	Privacy       estimate.Privacy `json:"privacy"`
 	Answers       float64          `json:"answers"`
 	Bytes         float64          `json:"bytes"`
-	FractionError float64          `json:"fraction_error"`
+	FractionError *float64         `json:"fraction_error"` // null for a range
 	// Modes compares the two modes at several budgets.
 	Modes []display.ModeErrors `json:"modes"`
+
+	Unit       string            `json:"unit,omitempty"`
+	MeanError  float64           `json:"mean_error,omitempty"`
+	TotalError float64           `json:"total_error,omitempty"`
+	Quantiles  []quantileError   `json:"quantiles,omitempty"`
+	Groups     []plan.GroupError `json:"groups,omitempty"`
+}
+
+type quantileError struct {
+	Q     float64 `json:"q"`
+	Error float64 `json:"error"`
 }
 
 type planDetails struct {
@@ -88,6 +99,7 @@ type planDetails struct {
 	Strata    []stratumRate  `json:"strata,omitempty"`
 	Deadlines plan.Deadlines `json:"deadlines"`
 	LimitedBy plan.Limit     `json:"limited_by"`
+	Grid      int            `json:"grid,omitempty"`
 }
 
 type stratumRate struct {
@@ -103,13 +115,26 @@ func (p *plannedQuery) expectation(modes []display.ModeErrors) expectation {
 	details := planDetails{
 		Plan: p.Plan, P: decimal(proposal.Mechanism.P.Float()), Q: decimal(proposal.Mechanism.Q.Float()), W: proposal.Mechanism.W,
 		A: p.facts.a, B: p.facts.b, Variance: p.facts.variance, Deadlines: proposal.Deadlines, LimitedBy: proposal.Limit,
+		Grid: proposal.Grid,
 	}
 	if p.Query.Strata != nil {
 		for i, label := range p.Query.StratumLabels() {
 			details.Strata = append(details.Strata, stratumRate{label, decimal(proposal.S[i].Float())})
 		}
 	}
-	return expectation{details, p.Privacy, math.Round(proposal.Answers), math.Round(proposal.Bytes), proposal.FractionError, modes}
+	e := expectation{
+		Plan: details, Privacy: p.Privacy, Answers: math.Round(proposal.Answers), Bytes: math.Round(proposal.Bytes), Modes: modes,
+		Unit: p.Query.Unit, TotalError: proposal.TotalError, Groups: proposal.Groups,
+	}
+	if p.Query.Range == nil {
+		e.FractionError = &proposal.FractionError
+	} else {
+		e.MeanError = proposal.Error
+	}
+	for i, halfWidth := range proposal.QuantileErrors {
+		e.Quantiles = append(e.Quantiles, quantileError{p.Query.Quantiles[i], halfWidth})
+	}
+	return e
 }
 
 // planQuery reads a query file and plans it. The fleet's size defaults to the

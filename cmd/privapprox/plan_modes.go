@@ -20,12 +20,15 @@ func (p *plannedQuery) compareModes(f plan.Fleet) []display.ModeErrors {
 	slices.Sort(budgets)
 	var rows []display.ModeErrors
 	for _, perDay := range slices.Compact(budgets) {
-		rows = append(rows, display.ModeErrors{
-			EpsilonPerDay: perDay,
-			Local:         plan.ErrorInMode(*p.Query, query.Local, perDay, f),
-			Summed:        plan.ErrorInMode(*p.Query, query.Summed, perDay, f),
-			Own:           perDay == own,
-		})
+		row := display.ModeErrors{EpsilonPerDay: perDay, Own: perDay == own}
+		local := plan.ErrorInMode(*p.Query, query.Local, perDay, f)
+		summed := plan.ErrorInMode(*p.Query, query.Summed, perDay, f)
+		if p.Query.Range == nil {
+			row.Local, row.Summed = local, summed
+		} else {
+			row.LocalMean, row.SummedMean = local, summed
+		}
+		rows = append(rows, row)
 	}
 	return rows
 }

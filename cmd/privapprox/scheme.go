@@ -29,6 +29,7 @@ type schemeFacts struct {
 
 // factsOf is the commands' only switch on the kind of query.
 func factsOf(q *query.Query, p *plan.Proposal) schemeFacts {
+	q = q.WithGrid(p.Grid)
 	switch s := p.Scheme.(type) {
 	case scheme.Local:
 		return schemeFacts{

@@ -33,8 +33,9 @@ const (
 //
 // The size that it infers does not depend on the rates that it sets, so there
 // is no loop to oscillate. A target out of reach gives the best plan within the
-// ceilings, whose FractionError says so.
+// ceilings, whose Error says so.
 func Revise(q *query.Query, current *Plan, f Fleet, recent []*estimate.Epoch, window *estimate.Window) (*Proposal, bool) {
+	q = q.WithGrid(current.Grid)
 	schemes, err := choiceAfter(q, current)
 	if err != nil {
 		return nil, false
@@ -53,6 +54,7 @@ func Revise(q *query.Query, current *Plan, f Fleet, recent []*estimate.Epoch, wi
 		m.growth = max(1, peak/m.devices)
 	}
 	m.observe(window)
+	m.observeBins(recent)
 	p, err := m.solve(aim * q.Budget.Error)
 	if err != nil {
 		return nil, false
@@ -65,15 +67,15 @@ func (m *model) worthSigning(current *Plan, p *Proposal, evidence int) bool {
 	answers, _ := m.answers(rates)
 	now := math.Inf(1)
 	if s, err := scheme.New(current.Mechanism, m.query.Bins(), m.query.MaxBuckets); err == nil {
-		now = m.fractionError(rates, s)
+		now = m.errorOf(rates, s)
 	}
 	switch target := m.query.Budget.Error; {
 	case slices.Equal(current.S, p.S):
 		return false
 	case m.exceeded(rates, 1) != "" && p.Answers < answers:
 		return true
-	case target != 0 && now > alarm*target && p.FractionError < now*aim/alarm,
-		target != 0 && now > target && p.FractionError <= target:
+	case target != 0 && now > alarm*target && p.Error < now*aim/alarm,
+		target != 0 && now > target && p.Error <= target:
 		return true
 	case evidence >= lowerAfter && p.Answers < tooHigh*answers:
 		return true
@@ -105,6 +107,40 @@ func (m *model) observe(window *estimate.Window) {
 		for _, stratum := range window.Strata {
 			m.byStratum = append(m.byStratum, fractions(stratum.Buckets))
 		}
+	}
+}
+
+// leastPooled is the fewest epochs over which observeBins averages, where it has so many.
+const leastPooled = 4
+
+// observeBins takes a range's distribution from the latest epochs, since a window has no bins.
+// The fractions are not clipped, which would give each empty bin a share of the devices.
+func (m *model) observeBins(recent []*estimate.Epoch) {
+	q := m.query
+	if q.Range == nil {
+		return
+	}
+	counts := make([]float64, q.Bins()+1)
+	bins := make([]scheme.Bin, len(counts))
+	var answers float64
+	for _, e := range recent[max(0, len(recent)-int(max(q.WindowEpochs(), leastPooled))):] {
+		for _, pane := range e.Panes {
+			s, err := scheme.New(pane.Mechanism, q.Bins(), q.MaxBuckets)
+			if err != nil || pane.Answers == 0 || len(pane.Ones) != s.Bits() {
+				continue
+			}
+			s.Read(bins, pane.Ones, pane.Answers)
+			answers += float64(pane.Answers)
+			for i, bin := range bins {
+				counts[i] += float64(pane.Answers) * bin.Fraction
+			}
+		}
+	}
+	if answers == 0 {
+		return
+	}
+	for _, count := range counts {
+		m.byBin = append(m.byBin, count/answers)
 	}
 }
 

@@ -59,12 +59,14 @@ type model struct {
 	// Both are nil before the first result.
 	fractions []float64
 	byStratum [][]float64
-	schemes   scheme.Choice
+	// byBin has each bin's fraction, once a query with a range has had answers.
+	byBin   []float64
+	schemes scheme.Choice
 }
 
 func newModel(q *query.Query, f Fleet) (*model, error) {
 	if q.Range != nil && q.Grid == 0 {
-		q = q.WithGrid(min(9+24*len(q.Quantiles), query.MaxBins/q.GroupCount()))
+		q = q.WithGrid(bestGrid(q, f))
 	}
 	schemes, err := scheme.Choose(q)
 	return modelWith(schemes, q, f), err
@@ -160,6 +162,18 @@ func (m *model) strataRates() []float64 {
 		rates[stratum] = m.batchRate(n)
 	}
 	return rates
+}
+
+// errorOf returns what budget.error is a target for: the error of the mean if
+// the query has a range, and else that of the widest bucket's fraction.
+func (m *model) errorOf(rates []float64, chosen scheme.Scheme) float64 {
+	switch {
+	case m.query.Range != nil:
+		return m.sampleOf(rates[0], chosen).meanError(m.whole())
+	case m.query.Groups != nil:
+		return m.sampleOf(rates[0], chosen).pooledFractionError()
+	}
+	return m.fractionError(rates, chosen)
 }
 
 // fractionError returns the half-width of the widest bucket's fraction in a

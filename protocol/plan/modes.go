@@ -5,8 +5,9 @@ import "privapprox/protocol/query"
 // mostLocalEpsilon is the highest ceiling on one answer that a query can set.
 const mostLocalEpsilon = 20
 
-// ErrorInMode is q's fraction error when every device answers and ε a day is the
-// only ceiling. It is nil if the mode does not take that query, budget or fleet.
+// ErrorInMode is q's Proposal.Error when every device answers and ε a day is the
+// only ceiling. Each mode gets its own grid, unless q sets one. It is nil if the mode
+// does not take that query, budget or fleet.
 func ErrorInMode(q query.Query, mode string, perDay float64, f Fleet) *float64 {
 	q.Mode = mode
 	q.Parameters = nil
@@ -25,5 +26,5 @@ func ErrorInMode(q query.Query, mode string, perDay float64, f Fleet) *float64 {
 	if err != nil {
 		return nil
 	}
-	return &proposal.FractionError
+	return &proposal.Error
 }

@@ -43,12 +43,25 @@ type Proposal struct {
 
 	// Answers and Bytes are per epoch, from all clients.
 	Answers, Bytes float64
-	// FractionError is the half-width of the widest bucket's fraction in a window.
+	// FractionError is the half-width of the widest bucket's fraction in a window, and 0 for a range.
 	FractionError float64
+	// Error is what budget.error is a target for: for a range the half-width of the
+	// mean, in the query's unit, and else FractionError. Both are of all groups together.
+	Error float64
+	// TotalError is the half-width of a range's total. QuantileErrors has one for
+	// each quantile, if the values are spread evenly. Only Propose sets them, and Groups.
+	TotalError     float64
+	QuantileErrors []float64
+	// Groups starts with one of equal groups, and goes on to smaller ones.
+	Groups []GroupError
 	// SmallestGroup is how many answers have the same stratum and choice of proxies.
 	SmallestGroup int64
 	// ClearsMinBatch says that every epoch should, and StrataClear every stratum.
 	ClearsMinBatch, StrataClear bool
+
+	fleet Fleet
+	// typicalError is Error, or that of one of equal groups.
+	typicalError float64
 }
 
 // Propose turns a checked query's budget into a mechanism and sampling rates.
@@ -64,11 +77,12 @@ func Propose(q *query.Query, f Fleet) (*Proposal, error) {
 		p, err = m.solve(q.Budget.Error)
 	}
 	if err == nil {
-		err = m.refusal(p)
+		err = m.refusal(q, p)
 	}
 	if err != nil {
 		return nil, protocol.Invalidf("cannot plan query %q: %w", q.Name, err)
 	}
+	m.expectFigures(p)
 	return p, nil
 }
 
@@ -139,12 +153,12 @@ func (m *model) errorAt(rates []float64) float64 {
 	if err != nil {
 		return math.Inf(1)
 	}
-	return m.fractionError(rates, chosen)
+	return m.errorOf(rates, chosen)
 }
 
 // proposal computes everything from the rates as a plan carries them.
 func (m *model) proposal(rates []float64, limit Limit) (*Proposal, error) {
-	p := &Proposal{S: probs(rates), Deadlines: deadlinesOf(m.query), Limit: limit, Grid: m.query.Grid}
+	p := &Proposal{S: probs(rates), Deadlines: deadlinesOf(m.query), Limit: limit, Grid: m.query.Grid, fleet: m.Fleet}
 	rates = floats(p.S)
 	var err error
 	if p.Scheme, err = m.schemes.At(slices.Max(rates)); err != nil {
@@ -158,7 +172,10 @@ func (m *model) proposal(rates []float64, limit Limit) (*Proposal, error) {
 	answers, deviation := m.answers(rates)
 	p.Answers = answers
 	p.Bytes = m.bytes(answers)
-	p.FractionError = m.fractionError(rates, p.Scheme)
+	p.Error = m.errorOf(rates, p.Scheme)
+	if m.query.Range == nil {
+		p.FractionError = p.Error
+	}
 	p.ClearsMinBatch = answers-batchSigmas*deviation*math.Sqrt(m.leastBatches()) >= 0.999*m.leastAnswers()
 	p.StrataClear = true
 	smallest := answers

@@ -3,17 +3,25 @@ package plan
 import (
 	"fmt"
 	"math"
+	"strconv"
 	"strings"
 
 	"privapprox/protocol"
 	"privapprox/protocol/query"
 )
 
-const fasterVerification = "fewer buckets, more cells, or a longer every (up to 4m) and latency"
+func fasterVerification(q *query.Query) string {
+	fewer := "fewer buckets"
+	if q.Range != nil {
+		fewer = "a smaller grid"
+	}
+	return fewer + ", more cells, or a longer every (up to 4m) and latency"
+}
 
 // refusal says why the best proposal does not meet the budget, if it does not.
 // A small fleet, or one of unknown size, is not refused for that alone, since it may grow.
-func (m *model) refusal(p *Proposal) error {
+// asked is the query without the planner's grid.
+func (m *model) refusal(asked *query.Query, p *Proposal) error {
 	b := m.query.Budget
 	batch := m.leastAnswers()
 	switch ceiling := m.exceeded(floats(p.S), 0); {
@@ -28,7 +36,7 @@ func (m *model) refusal(p *Proposal) error {
 		return nil
 	case ceiling == LimitVerification || p.Limit == LimitVerification && !p.ClearsMinBatch:
 		return fmt.Errorf("proxies can verify about %.0f reports of %d buckets in time, which is too few for this query; "+
-			"sample fewer devices, or use %s", m.verifiable(), len(m.query.Buckets), fasterVerification)
+			"sample fewer devices, or use %s", m.verifiable(), m.query.Bins(), fasterVerification(m.query))
 	case ceiling != "":
 		return fmt.Errorf("%.0f answers an epoch would exceed budget.%s; raise it, or sample fewer devices", p.Answers, ceiling)
 	case m.crowdsStrata(p) != "":
@@ -42,14 +50,15 @@ func (m *model) refusal(p *Proposal) error {
 	case b.Error == 0 || m.reaches(p):
 		return nil
 	}
-	reason := fmt.Sprintf("the best within reach on %.0f devices is %.3g", m.devices, roundUp(p.FractionError))
+	reason := fmt.Sprintf("the best within reach on %.0f devices is %s", m.devices, inUnit(asked, roundUp(p.Error)))
 	if p.Answers < batch {
 		reason += fmt.Sprintf(", and an epoch needs %.0f answers to be published at all", batch)
 	}
 	if p.Limit == LimitVerification {
-		reason += fmt.Sprintf(", since proxies can verify only about %.0f reports in time (more with %s)", m.verifiable(), fasterVerification)
+		reason += fmt.Sprintf(", since proxies can verify only about %.0f reports in time (more with %s)", m.verifiable(), fasterVerification(m.query))
 	}
-	return fmt.Errorf("budget.error is %g, but %s. Any one of these would do: %s", b.Error, reason, strings.Join(m.remedies(p), "; "))
+	return fmt.Errorf("budget.error is %s, but %s. Any one of these would do: %s",
+		inUnit(asked, b.Error), reason, strings.Join(m.remedies(asked, p), "; "))
 }
 
 // crowdsStrata names the ceiling, if any, that keeps a stratum from clearing the minimum batch.
@@ -80,15 +89,15 @@ func (l Limit) isCeiling() bool {
 }
 
 func (m *model) reaches(p *Proposal) bool {
-	return p.FractionError <= m.query.Budget.Error && p.Answers >= m.leastAnswers() &&
+	return p.Error <= m.query.Budget.Error && p.Answers >= m.leastAnswers() &&
 		(p.ClearsMinBatch || !p.Limit.isCeiling()) && m.crowdsStrata(p) == ""
 }
 
 // remedies lists single changes, each of which has been planned and found to
 // meet the target.
-func (m *model) remedies(best *Proposal) []string {
+func (m *model) remedies(asked *query.Query, best *Proposal) []string {
 	works := func(change func(*query.Query, *Fleet)) bool {
-		q := *m.query
+		q := *asked
 		f := m.Fleet
 		change(&q, &f)
 		changed, err := newModel(&q, f)
@@ -143,12 +152,17 @@ func (m *model) remedies(best *Proposal) []string {
 	try(math.Floor(m.devices), 1e10,
 		func(devices float64) string { return fmt.Sprintf("more devices, %.0f", devices) },
 		func(_ *query.Query, f *Fleet, devices float64) { f.Devices = []float64{devices} })
-	if best.Limit.isCeiling() && best.Limit != LimitEpsilonZK &&
-		works(liftCeilings) {
+	if asked.Grid != 0 && works(func(q *query.Query, _ *Fleet) { q.Grid = 0 }) {
+		found = append(found, "the planner's own grid")
+	}
+	if q.Groups != nil && works(func(q *query.Query, _ *Fleet) { q.Groups = nil }) {
+		found = append(found, "no [groups]")
+	}
+	if best.Limit.isCeiling() && best.Limit != LimitEpsilonZK && works(liftCeilings) {
 		found = append(found, fmt.Sprintf("a higher budget.%s", best.Limit))
 	}
 	if best.Answers >= m.leastAnswers() || len(found) == 0 {
-		found = append(found, fmt.Sprintf("error = %.3g", roundUp(best.FractionError)))
+		found = append(found, "error = "+decimal(roundUp(best.Error)))
 	}
 	return found
 }
@@ -158,6 +172,14 @@ func liftCeilings(q *query.Query, _ *Fleet) {
 	q.Budget.Bytes = 0
 	q.Budget.Latency = 0
 }
+
+// decimal writes a number without an exponent, and without the last digits' rounding error.
+func decimal(x float64) string {
+	short, _ := strconv.ParseFloat(strconv.FormatFloat(x, 'g', 12, 64), 64)
+	return strconv.FormatFloat(short, 'f', -1, 64)
+}
+
+func inUnit(q *query.Query, x float64) string { return strings.TrimSpace(decimal(x) + " " + q.Unit) }
 
 // roundUp keeps three significant digits.
 func roundUp(x float64) float64 {

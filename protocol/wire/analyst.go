@@ -131,8 +131,10 @@ type QueryStatus struct {
 	// LastAnswers counts the valid answers of the epoch before it.
 	LastAnswers int64 `json:"last_answers"`
 	// FractionError is the widest bucket's, over a window that ends with that
-	// epoch; 0 if there is none yet.
+	// epoch; 0 if there is none yet, or the query has a range.
 	FractionError float64 `json:"fraction_error"`
+	// MeanError takes its place for a range, in the query's unit; nil while the mean is undefined.
+	MeanError *float64 `json:"mean_error,omitempty"`
 	// Note explains a state that needs attention.
 	Note string `json:"note,omitempty"`
 }

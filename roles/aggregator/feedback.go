@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strings"
 	"time"
 
 	"privapprox/protocol/estimate"
@@ -21,6 +22,8 @@ type outlook struct {
 	census plan.Census
 	// fractionError is the widest bucket's, over a window that ends with that epoch.
 	fractionError float64
+	// meanError takes its place for a query with a range.
+	meanError *float64
 	// warning says why the plan cannot give what the budget asks, or biases the counts.
 	warning string
 	// next is the query's next epoch when this was made.
@@ -58,6 +61,9 @@ func (pl *planner) review(ctx context.Context, l *liveQuery) error {
 	o := outlook{census: plan.TakeCensus(recent), next: state.next, windows: windows}
 	for _, bucket := range window.Buckets {
 		o.fractionError = max(o.fractionError, bucket.FractionError)
+	}
+	if window.Mean != nil {
+		o.meanError = window.Mean.Error
 	}
 	if steered(q.Query) {
 		if o.warning, err = pl.steer(ctx, l, recent, window); err != nil {
@@ -105,9 +111,9 @@ func (pl *planner) steer(ctx context.Context, l *liveQuery, recent []*estimate.E
 		f.MaxRate = pl.capOf(entry.Latest()).highestRate(l, next)
 
 		proposal, differs := plan.Revise(q, next, f, recent, window)
-		if proposal != nil && q.Budget.Error != 0 && proposal.FractionError > q.Budget.Error {
-			warning = fmt.Sprintf("the error target of %g is out of reach: the best is %.3g, from %.0f answers an epoch (limit: %s)",
-				q.Budget.Error, proposal.FractionError, proposal.Answers, proposal.Limit)
+		if proposal != nil && q.Budget.Error != 0 && proposal.Error > q.Budget.Error {
+			warning = fmt.Sprintf("the error target of %g%s is out of reach: the best is %.3g%[2]s, from %.0[4]f answers an epoch (limit: %s)",
+				q.Budget.Error, strings.TrimRight(" "+q.Unit, " "), proposal.Error, proposal.Answers, proposal.Limit)
 		}
 		if !differs || entry.Over(next.From) {
 			return false

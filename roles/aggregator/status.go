@@ -57,7 +57,7 @@ func (s *analystService) queryStatus(live *liveQuery) *wire.QueryStatus {
 	status := &wire.QueryStatus{
 		ID: q.ID, Name: q.Name, Analyst: q.Analyst, Submitted: q.Created, Query: q.Query,
 		Plan: latest.Plan, Epsilon: epsilonOf(latest), NextEpoch: l.next, LastAnswers: l.lastAnswers,
-		FractionError: outlook.fractionError, Summed: summedPrivacyOf(q.Query, latest),
+		FractionError: outlook.fractionError, MeanError: outlook.meanError, Summed: summedPrivacyOf(q.Query, latest),
 		Note: cmp.Or(problem, outlook.warning),
 	}
 	if !l.ended() {

@@ -3,6 +3,7 @@ package display
 import (
 	"fmt"
 	"slices"
+	"strings"
 
 	"privapprox/protocol/estimate"
 	"privapprox/protocol/mechanism"
@@ -10,15 +11,15 @@ import (
 	"privapprox/protocol/query"
 )
 
+const planIndent = "           "
+
 // Plan explains a proposal in plain words.
 func Plan(q *query.Query, devices float64, p *plan.Proposal, method string, privacy estimate.Privacy) string {
 	sampling := fmt.Sprintf("%.3g%% of %s devices answer each epoch, %s.", 100*p.Answers/devices, Number(devices), samplingReason(q, p))
 	if q.Strata != nil && len(q.Strata.S) == 0 && p.Limit != plan.LimitByHand {
 		sampling += " The strata are taken to be of one size; on a fleet, a small one's rate is raised once results show it."
 	}
-	accuracy := fmt.Sprintf("Each bucket's fraction is within ±%.2g percentage points in a window of %s, "+
-		"at %s confidence, whatever the distribution.",
-		100*p.FractionError, q.Window, Percent(q.Budget.Confidence))
+	accuracy := plannedAccuracy(q, p)
 	if q.Budget.Error != 0 {
 		accuracy += " The aggregator adjusts the sampling to stay on target."
 	}
@@ -30,10 +31,12 @@ func Plan(q *query.Query, devices float64, p *plan.Proposal, method string, priv
 	} else {
 		cost = localCost(q, slices.Max(p.S).Float(), privacy)
 	}
-	return Hang("Query      ", fmt.Sprintf("%s: %s, answered every %s", q.Name, Count(len(q.Buckets), "bucket", "buckets"), q.Every)) +
+	return Hang("Query      ", fmt.Sprintf("%s: %s, answered every %s", q.Name, plannedShape(q), q.Every)) +
+		plannedGrid(q, p) +
 		Hang("Mechanism  ", method) +
 		Hang("Sampling   ", sampling) +
 		Hang("Accuracy   ", accuracy) +
+		plannedGroups(q, p) +
 		Hang("Privacy    ", cost) +
 		Hang("Traffic    ", fmt.Sprintf("%s answers and %s bytes an epoch, from all clients.", Number(p.Answers), Number(p.Bytes))) +
 		Hang("Delay      ", delay)
@@ -64,14 +67,24 @@ type ModeErrors struct {
 	EpsilonPerDay float64  `json:"epsilon_per_day"`
 	Local         *float64 `json:"local_fraction_error"`
 	Summed        *float64 `json:"summed_fraction_error"`
-	Own           bool     `json:"-"` // it is the query's own budget
+	// A query with a range has the errors of its mean instead.
+	LocalMean  *float64 `json:"local_mean_error,omitempty"`
+	SummedMean *float64 `json:"summed_mean_error,omitempty"`
+	Own        bool     `json:"-"` // it is the query's own budget
 }
 
 // Modes sets a query's errors in the two modes side by side.
-func Modes(rows []ModeErrors) string {
-	const indent = "           "
-	points := func(fractionError *float64) string {
+func Modes(q *query.Query, rows []ModeErrors) string {
+	what := "The error in points"
+	if q.Range != nil {
+		what = strings.TrimSuffix("The mean's error in "+q.Unit, " in ")
+	}
+	cell := func(fractionError, meanError *float64) string {
 		switch {
+		case meanError != nil && *meanError > q.Range[1]-q.Range[0]:
+			return "useless"
+		case meanError != nil:
+			return "±" + roughly(*meanError, 2)
 		case fractionError == nil:
 			return "-"
 		case *fractionError > 1:
@@ -81,20 +94,21 @@ func Modes(rows []ModeErrors) string {
 		}
 		return fmt.Sprintf("±%.2g", 100**fractionError)
 	}
-	out := Hang("Modes      ", "The error in points, if all devices answer and ε a day is the only ceiling:") +
-		indent + right("ε a day", 9) + right("local", 11) + right("summed", 11) + "\n"
+	out := Hang("Modes      ", what+", if all devices answer and ε a day is the only ceiling:") +
+		planIndent + right("ε a day", 9) + right("local", 11) + right("summed", 11) + "\n"
 	for _, row := range rows {
-		out += indent + right(Epsilon(row.EpsilonPerDay), 9) + right(points(row.Local), 11) + right(points(row.Summed), 11)
+		out += planIndent + right(Epsilon(row.EpsilonPerDay), 9) +
+			" " + right(cell(row.Local, row.LocalMean), 10) + " " + right(cell(row.Summed, row.SummedMean), 10)
 		if row.Own {
 			out += "   this query's ε"
 		}
 		out += "\n"
 	}
 	trust := `Local holds whoever colludes. With mode = "summed", one proxy of a device's two must be honest, and its owner must consent.`
-	if !slices.ContainsFunc(rows, func(row ModeErrors) bool { return row.Summed != nil }) {
+	if !slices.ContainsFunc(rows, func(row ModeErrors) bool { return row.Summed != nil || row.SummedMean != nil }) {
 		trust = "A summed query takes no strata and no max_buckets, and needs a fleet with 2 shares."
 	}
-	return out + Hang(indent, trust)
+	return out + Hang(planIndent, trust)
 }
 
 // LocalMethod says how a local mechanism randomizes, and why it was chosen. a is its chance of keeping a true 1.
@@ -103,7 +117,7 @@ func LocalMethod(q *query.Query, m mechanism.Params, a float64) string {
 		m.P.Float(), m.Q.Float())
 	if m.Kind == mechanism.Subset {
 		how = fmt.Sprintf(`subset: a device names %d of the %d values ("no value" is one), and the true one is among them %s of the time.`,
-			m.W, len(q.Buckets)+1, Percent(a))
+			m.W, q.Bins()+1, Percent(a))
 	}
 	switch {
 	case q.Parameters != nil:
@@ -123,7 +137,7 @@ func samplingReason(q *query.Query, p *plan.Proposal) string {
 	case plan.LimitEveryone:
 		return "which is the most accurate"
 	case plan.LimitError:
-		return fmt.Sprintf("the fewest that meet the error target of %g", q.Budget.Error)
+		return "the fewest that meet the error target of " + errorTarget(q)
 	case plan.LimitMinBatch:
 		return "the fewest that safely clear the minimum batch; the error target needs no more"
 	case plan.LimitVerification:
