@@ -31,9 +31,13 @@ type SimulateConfig struct {
 // runs and over the windows that had a result. Without one, such averages are nil.
 type Simulation struct {
 	Runs int `json:"runs"`
-	// Coverage is the part of all buckets' count intervals that held the truth.
+	// Coverage is the part of all buckets' count intervals that held the truth, or for a range of the means' and totals'.
 	Coverage *float64          `json:"coverage"`
 	Buckets  []SimulatedBucket `json:"buckets"`
+	// Figures are those that a range or groups add: first of all groups together, then of each.
+	Figures []SimulatedFigure `json:"figures,omitempty"`
+	Unit    string            `json:"unit,omitempty"`
+	Grid    int               `json:"grid,omitempty"`
 
 	Seed      uint64 `json:"seed"`
 	Synthetic bool   `json:"synthetic"`
@@ -52,7 +56,7 @@ type Simulation struct {
 	// Answers is per epoch, and Revisions per run, beyond the first plan.
 	Answers   float64 `json:"answers"`
 	Revisions float64 `json:"revisions"`
-	// FractionError is the half-width of a window's widest fraction.
+	// FractionError is the half-width of a window's widest fraction, and nil for a range.
 	FractionError *float64 `json:"fraction_error"`
 	// FractionCoverage is Coverage for the fractions' intervals, in the windows that are not Thin.
 	FractionCoverage *float64 `json:"fraction_coverage"`
@@ -67,6 +71,23 @@ type SimulatedBucket struct {
 	// AccuracyLoss is the mean of |count − truth|/truth where the truth is not 0.
 	AccuracyLoss *float64 `json:"accuracy_loss"`
 	Coverage     *float64 `json:"coverage"`
+}
+
+// SimulatedFigure is a figure of a window, averaged over those in which it and its truth were defined.
+type SimulatedFigure struct {
+	Group string `json:"group,omitempty"`
+	// Figure is "mean", "total" or "quantile" (with Q), or a group's "count" or "fraction" (with Bucket).
+	Figure string   `json:"figure"`
+	Q      float64  `json:"q,omitempty"`
+	Bucket string   `json:"bucket,omitempty"`
+	Truth  *float64 `json:"truth"`
+	Mean   *float64 `json:"mean"`
+	RMSE   *float64 `json:"rmse"`
+	// Error is half the width of the interval.
+	Error    *float64 `json:"error"`
+	Coverage *float64 `json:"coverage"`
+	// Undefined counts the windows with a result that lacked this figure, or its truth.
+	Undefined int `json:"windows_undefined"`
 }
 
 const defaultRuns = 100
@@ -112,7 +133,7 @@ func Simulate(ctx context.Context, config SimulateConfig) (*Simulation, error) {
 	}
 	result := &Simulation{
 		Runs: runs, Seed: config.Seed, Synthetic: config.Data.File == "", Devices: len(table.Strata), Epochs: len(table.Truths),
-		Mechanism: s.First.Mechanism.Kind, Epsilon: s.Epsilon(),
+		Mechanism: s.First.Mechanism.Kind, Epsilon: s.Epsilon(), Unit: q.Unit, Grid: s.First.Grid, Buckets: []SimulatedBucket{},
 	}
 	if result.Summed = s.First.Scheme.Privacy(q, 1, 0).Summed; result.Summed != nil {
 		result.Batches = batches
@@ -137,9 +158,30 @@ func (s *Simulation) average(q *query.Query, score *sim.Score) {
 			AccuracyLoss: quotient(sums.Loss, sums.NonZero), Coverage: quotient(sums.Held, windows),
 		})
 	}
+	s.averageFigures(score.Figures.List, windows)
+	if q.Range != nil {
+		return
+	}
 	s.Coverage = quotient(held, windows*float64(len(s.Buckets)))
 	s.FractionCoverage = quotient(score.FractionsHeld, score.Fractions)
 	s.FractionError = quotient(score.WidestError, windows)
+}
+
+func (s *Simulation) averageFigures(figures []sim.FigureSums, windows float64) {
+	var held, intervals float64
+	for _, f := range figures {
+		s.Figures = append(s.Figures, SimulatedFigure{
+			Group: f.Group, Figure: f.Kind, Q: f.Q, Bucket: f.Bucket,
+			Truth: quotient(f.Truth, f.Windows), Mean: quotient(f.Value, f.Windows),
+			RMSE:  quotient(math.Sqrt(f.SquaredError), math.Sqrt(f.Windows)),
+			Error: quotient(f.HalfWidth, f.Windows), Coverage: quotient(f.Held, f.Windows), Undefined: int(windows - f.Windows),
+		})
+		if f.Kind == sim.Mean || f.Kind == sim.Total {
+			held += f.Held
+			intervals += f.Windows
+		}
+	}
+	s.Coverage = quotient(held, intervals)
 }
 
 // quotient is nil where there is nothing to divide by.

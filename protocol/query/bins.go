@@ -46,7 +46,12 @@ func (q *Query) WithGrid(points int) *Query {
 func (q *Query) Step() float64 { return (q.Range[1] - q.Range[0]) / float64(q.Grid-1) }
 
 // Point returns the value of the grid's i-th point.
-func (q *Query) Point(i int) float64 { return q.Clip(q.Range[0] + float64(i)*q.Step()) }
+func (q *Query) Point(i int) float64 {
+	if i == q.Grid-1 { // the steps can add up to a little less
+		return q.Range[1]
+	}
+	return q.Range[0] + float64(i)*q.Step()
+}
 
 // Clip moves a value into the range.
 func (q *Query) Clip(value float64) float64 { return min(max(value, q.Range[0]), q.Range[1]) }
@@ -54,11 +59,11 @@ func (q *Query) Clip(value float64) float64 { return min(max(value, q.Range[0]),
 // Round clips a number, which must not be NaN, and picks one of the two nearest
 // points. For a draw that is uniform in [0, 1), the point's mean is the clipped value.
 func (q *Query) Round(value, draw float64) int {
-	below, excess := math.Modf((q.Clip(value) - q.Range[0]) / q.Step())
+	below, excess := math.Modf((q.Clip(value) - q.Range[0]) / (q.Range[1] - q.Range[0]) * float64(q.Grid-1))
 	if draw < excess {
 		below++
 	}
-	return min(int(below), q.Grid-1)
+	return int(below)
 }
 
 // GroupCount is 1 without groups, else one more than the values listed.
@@ -109,7 +114,7 @@ func (q *Query) checkRange() error {
 		return nil
 	case len(q.Buckets) > 0:
 		return mistake("range", "a query has buckets or a range, not both; remove one of them")
-	case len(r) != 2 || !(r[0] < r[1]) || max(-r[0], r[1]) > maxMagnitude:
+	case len(r) != 2 || !(r[0] < r[1]) || max(-r[0], r[1]) > maxMagnitude: // NaN fails the comparison
 		return mistake("range", "range must be two numbers within ±%g, the lower first, as in [0, 8]", maxMagnitude)
 	case r[1]-r[0] < 1e-9*max(-r[0], r[1], 1e-6):
 		return mistake("range", "range is too narrow for numbers of its size; subtract the lower end in the SQL, or scale the value")

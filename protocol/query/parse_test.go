@@ -183,6 +183,9 @@ func FuzzParse(f *testing.F) {
 	for _, text := range samples(f) {
 		f.Add([]byte(text))
 	}
+	f.Add([]byte(ranged + "unit = 'kWh'\nquantiles = [0.5, 0.95]\ngrid = 33\n" + grouped))
+	f.Add([]byte(head + "range = [-1e15, 1e-3]\nquantiles = []\nmode = 'summed'\n[budget]\nerror = 1e12"))
+	f.Add([]byte(minimal + grouped))
 	key, fleet := identity(f, 1)
 	f.Fuzz(func(t *testing.T, data []byte) {
 		q, err := Parse("query.toml", data)

@@ -97,7 +97,7 @@ func (q *Query) WithDefaults() *Query {
 		filled.Buckets[i].Label = cmp.Or(b.Label, b.Match)
 	}
 	filled.Range = slices.Clone(q.Range)
-	filled.Quantiles = slices.Clone(q.Quantiles)
+	filled.Quantiles = append([]float64(nil), q.Quantiles...) // an empty list is signed as none
 	if g := q.Groups; g != nil {
 		filled.Groups = &Groups{By: g.By, Values: slices.Clone(g.Values)}
 	}

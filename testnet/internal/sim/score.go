@@ -19,6 +19,7 @@ type Score struct {
 	// FractionsHeld of so many Fractions had the truth in their interval. Thin windows are left out.
 	Fractions, FractionsHeld float64
 	Buckets                  []Sums
+	Figures                  Figures
 }
 
 // Sums are over one bucket's counts in the windows with a result.
@@ -83,6 +84,7 @@ func (s *Score) add(window *estimate.Window, devices int) {
 		widest = max(widest, bucket.FractionError)
 	}
 	s.WidestError += widest
+	s.Figures.addWindow(window)
 }
 
 func (s *Score) merge(other *Score) {
@@ -96,6 +98,7 @@ func (s *Score) merge(other *Score) {
 	s.WidestError += other.WidestError
 	s.Fractions += other.Fractions
 	s.FractionsHeld += other.FractionsHeld
+	s.Figures.merge(other.Figures)
 	for i, from := range other.Buckets {
 		sums := &s.Buckets[i]
 		sums.Truth += from.Truth

@@ -40,6 +40,7 @@ func NewInBatches(q *query.Query, table dataset.Table, batches int) (*Sim, error
 	if err != nil {
 		return nil, err
 	}
+	q = q.WithGrid(first.Grid)
 	return &Sim{First: first, query: q, table: table, counts: table.Counts(q), fleet: fleet}, nil
 }
 
@@ -53,7 +54,7 @@ type revision struct {
 }
 
 func (s *Sim) revisionOf(p *plan.Proposal, number uint32, from query.Epoch) *revision {
-	revised := plan.Plan{Revision: number, From: from, Mechanism: p.Mechanism, S: p.S, Deadlines: p.Deadlines}
+	revised := plan.Plan{Revision: number, From: from, Mechanism: p.Mechanism, S: p.S, Deadlines: p.Deadlines, Grid: p.Grid}
 	return &revision{revised, modelOf(p.Scheme, s.fleet.Cells)}
 }
 
@@ -67,12 +68,12 @@ func (s *Sim) Run(ctx context.Context, random *mechanism.Random, publish func(*e
 	epochs := make([]*estimate.Epoch, 0, len(s.counts))
 	sliding := slider{Sim: s, sum: estimate.NewSum(query.ID{}, q)}
 	var window *estimate.Window
-	for i, truths := range s.table.Truths {
+	for i := range s.table.Truths {
 		if err := ctx.Err(); err != nil {
 			return nil, err
 		}
 		epoch := first + query.Epoch(i)
-		epochs = append(epochs, s.answer(epoch, truths, current, random))
+		epochs = append(epochs, s.answer(epoch, s.table.Rounded(q, i, random), current, random))
 		// Windows end at multiples of the slide. The last is cut short by the data's end.
 		slide := q.SlideEpochs()
 		early := (slide - int64(epoch+1)%slide) % slide

@@ -20,6 +20,9 @@ func Simulation(s *testnet.Simulation, q *query.Query, file string) string {
 	if s.Summed != nil {
 		cost = fmt.Sprintf("ε = %s a day, %s an epoch", Epsilon(s.Summed.EpsilonPerDay), Count(s.Batches, "batch", "batches"))
 	}
+	if q.Range != nil {
+		cost += fmt.Sprintf(", a grid of %d points", s.Grid)
+	}
 	out := Hang("Data     ", data) + Hang("Query    ", q.Name+": "+q.SQL) +
 		Hang("Plan     ", fmt.Sprintf("%s mechanism, %s; on average %s answers an epoch, and %.1f revisions a run",
 			s.Mechanism, cost, Number(s.Answers), s.Revisions)) +
@@ -28,20 +31,20 @@ func Simulation(s *testnet.Simulation, q *query.Query, file string) string {
 	if s.Coverage == nil {
 		return out + TooFewWindows(s)
 	}
-	row := func(label string, cells ...string) {
-		out += left(Clean(label), Width-11*len(cells))
-		for _, cell := range cells {
-			out += " " + right(cell, 10)
-		}
-		out += "\n"
+	figures := simulatedFigures(s, q)
+	if q.Range != nil {
+		return out + figures + TooFewWindows(s)
 	}
-	row("bucket", "truth", "mean", "rmse", "loss", "coverage")
+	if figures != "" {
+		figures = "\n" + figures
+	}
+	out += simulationRow("bucket", "truth", "mean", "rmse", "loss", "coverage")
 	for _, b := range s.Buckets {
 		loss := "-"
 		if b.AccuracyLoss != nil {
 			loss = fmt.Sprintf("%.2f%%", 100**b.AccuracyLoss)
 		}
-		row(b.Label, Number(*b.Truth), Number(*b.Mean), fmt.Sprintf("%.1f", *b.RMSE), loss, fmt.Sprintf("%.1f%%", 100**b.Coverage))
+		out += simulationRow(b.Label, Number(*b.Truth), Number(*b.Mean), fmt.Sprintf("%.1f", *b.RMSE), loss, fmt.Sprintf("%.1f%%", 100**b.Coverage))
 	}
 	target := ""
 	if q.Budget.Error != 0 {
@@ -54,7 +57,7 @@ func Simulation(s *testnet.Simulation, q *query.Query, file string) string {
 	return out + "\n" + Wrap(fmt.Sprintf("%s of the intervals held the truth%s; %s should. "+
 		"A window's widest fraction was ±%.3g on average%s. "+
 		"Counts are of device-epochs in a window. Loss is the mean of |count − truth|/truth, where the truth is not 0.",
-		Percent(*s.Coverage), fractions, Percent(q.Budget.Confidence), *s.FractionError, target)) + TooFewWindows(s)
+		Percent(*s.Coverage), fractions, Percent(q.Budget.Confidence), *s.FractionError, target)) + figures + TooFewWindows(s)
 }
 
 // TooFewWindows says how many of a simulation's windows had no result, or lacked a stratum, if any.
