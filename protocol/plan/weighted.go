@@ -120,12 +120,12 @@ func (s sample) countError(p part) float64 {
 	return s.halfWidth(s.weights(p, func(int) float64 { return 1 }), s.atEnds(p, 0), p.share, 0)
 }
 
-// first is the value that counts the first bucket.
-func first(position int) float64 { return float64(1 - min(position, 1)) }
+// inFirst is the value that counts the first bucket.
+func inFirst(position int) float64 { return float64(1 - min(position, 1)) }
 
 // groupFractionError is that of a bucket's fraction of a group, whatever the distribution.
 func (s sample) groupFractionError(p part) float64 {
-	return s.worst(p, func(fractions []float64) float64 { return s.ratioError(p, first, fractions, 0) })
+	return s.worst(p, func(fractions []float64) float64 { return s.ratioError(p, inFirst, fractions, 0) })
 }
 
 // pooledFractionError is the widest bucket's over all groups, each of which adds a bin's noise.
@@ -134,7 +134,7 @@ func (s sample) pooledFractionError() (widest float64) {
 	if thetas == nil {
 		thetas = []float64{0, 0.25, 0.5, 0.75, 1}
 	}
-	weights := s.weights(s.whole(), first)
+	weights := s.weights(s.whole(), inFirst)
 	// The variance is a parabola in θ, so it is widest at an end or at the θ nearest its top.
 	nearest := slices.MinFunc(thetas, func(a, b float64) int { return cmp.Compare(math.Abs(a-0.5), math.Abs(b-0.5)) })
 	for _, theta := range []float64{slices.Min(thetas), nearest, slices.Max(thetas)} {
