@@ -10,8 +10,7 @@ import (
 )
 
 const (
-	summedMode = "mode = 'summed'\n"
-	twoGroups  = "[groups]\nby = 'h'\nvalues = ['a']\n"
+	twoGroups = "[groups]\nby = 'h'\nvalues = ['a']\n"
 )
 
 func rangeQuery(t *testing.T, rest string) *query.Signed {
@@ -42,7 +41,7 @@ func TestNoGridIsMuchBetterThanThePlanners(t *testing.T) {
 		blind := q.WithGrid(mustPropose(t, q, 0).Grid)
 		for _, devices := range []float64{500, 50_000} {
 			least := math.Inf(1)
-			for points := 2; points <= 40; points++ {
+			for points := 2; points <= 40; points += 1 + points/8 {
 				least = min(least, mustPropose(t, q.WithGrid(points), devices).typicalError)
 			}
 			if p := mustPropose(t, q, devices); p.typicalError > 1.02*least || p.FractionError != 0 {

@@ -94,10 +94,10 @@ func (m *model) reaches(p *Proposal) bool {
 }
 
 // remedies lists single changes, each of which has been planned and found to
-// meet the target.
+// meet the target. They keep the grid, since the planner would only choose another that meets it too.
 func (m *model) remedies(asked *query.Query, best *Proposal) []string {
 	works := func(change func(*query.Query, *Fleet)) bool {
-		q := *asked
+		q := *m.query
 		f := m.Fleet
 		change(&q, &f)
 		changed, err := newModel(&q, f)
@@ -155,7 +155,7 @@ func (m *model) remedies(asked *query.Query, best *Proposal) []string {
 	if asked.Grid != 0 && works(func(q *query.Query, _ *Fleet) { q.Grid = 0 }) {
 		found = append(found, "the planner's own grid")
 	}
-	if q.Groups != nil && works(func(q *query.Query, _ *Fleet) { q.Groups = nil }) {
+	if q.Groups != nil && works(func(q *query.Query, _ *Fleet) { q.Groups, q.Grid = nil, asked.Grid }) {
 		found = append(found, "no [groups]")
 	}
 	if best.Limit.isCeiling() && best.Limit != LimitEpsilonZK && works(liftCeilings) {
