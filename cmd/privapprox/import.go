@@ -19,10 +19,14 @@ func importCommand() *cobra.Command {
 		Short: "Add a file of readings to a device's database",
 		Long: `Reads CSV, TSV, JSON Lines, a JSON array or InfluxDB line protocol, gzipped or
 not, and says what it understood. Rows that the table has are not added again,
-and a failed import changes nothing. "-" is standard input.`,
+and a failed import changes nothing. "-" is standard input.
+
+With --table labels the file has a row for each device and needs no time. It
+replaces the labels that it has columns for.`,
 		Example: `  privapprox import meter.csv --db readings.db
   privapprox import export.csv --db readings.db --time-column Date,Time \
-      --timezone Europe/Brussels --date-order dmy`,
+      --timezone Europe/Brussels --date-order dmy
+  privapprox import heating.csv --db readings.db --table labels`,
 		Args: cobra.ExactArgs(1),
 	}
 	database := command.Flags().String("db", "", "the SQLite `FILE` to add to, made if need be")

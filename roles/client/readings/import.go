@@ -20,7 +20,7 @@ type ImportOptions struct {
 	DeviceColumn string
 	// TimeColumns hold a row's time, in parts if there are several.
 	TimeColumns []string
-	// NoTime is for a table of labels, whose rows have no time.
+	// NoTime is for a table of labels, whose rows have no time. The table "labels" needs no telling.
 	NoTime bool
 	// Timezone is that of times without an offset: an IANA name or "+01:00". The default is UTC.
 	Timezone string
@@ -49,7 +49,8 @@ type ImportReport importer.Report
 
 // Import adds the rows of CSV, JSON or InfluxDB line protocol to a table of the
 // SQLite file at dbPath, and creates either if need be. Rows that the table has
-// are not added again. If it fails, it changes nothing.
+// are not added again. If it fails, it changes nothing. In the table "labels",
+// a row without a time replaces those labels of its device that the input has.
 //
 // It reads the input more than once, since the last row may settle how the first
 // is read. Long input that is not an *os.File goes to a temporary file for that.

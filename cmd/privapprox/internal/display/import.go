@@ -42,8 +42,12 @@ func Understood(r *readings.ImportReport) string {
 	if r.DateOrder != "" {
 		when += ", date order " + r.DateOrder
 	}
-	out := Hang("  format   ", format) + Hang("  time     ", when)
-	if r.Rows > 0 {
+	out := Hang("  format   ", format)
+	timed := r.Types["time"] != ""
+	if timed {
+		out += Hang("  time     ", when)
+	}
+	if timed && r.Rows > 0 {
 		out += Hang("  rows     ", Number(r.Rows)+", from "+r.First.Format(time.RFC3339)+" to "+r.Last.Format(time.RFC3339))
 	}
 	if r.DeviceColumn != "" {

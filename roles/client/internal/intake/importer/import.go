@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"time"
 
 	"privapprox/protocol"
@@ -15,6 +16,7 @@ import (
 	"privapprox/roles/client/internal/intake/record"
 	"privapprox/roles/client/internal/intake/table"
 	"privapprox/roles/client/internal/intake/text"
+	"privapprox/roles/client/internal/sandbox"
 	"privapprox/roles/client/internal/timestamp"
 )
 
@@ -78,11 +80,7 @@ func Import(ctx context.Context, in io.Reader, dbPath string, opts Options) (*Re
 		return nil, fmt.Errorf("%s: %w", opts.Name, err)
 	}
 	defer source.Close()
-	var m *importer
-	for err = text.ErrRestart; errors.Is(err, text.ErrRestart); {
-		m = &importer{importSettings: settings, source: source, device: -1, taken: map[string]bool{}}
-		err = m.survey(ctx)
-	}
+	m, err := surveyTable(ctx, settings, source)
 	if err == nil {
 		err = m.store(ctx, dbPath)
 	}
@@ -93,6 +91,32 @@ func Import(ctx context.Context, in io.Reader, dbPath string, opts Options) (*Re
 	}
 	m.Progress(Progress{m.checked, m.report.Rows, &m.report})
 	return &m.report, nil
+}
+
+// surveyTable takes labels to have no time, unless an option or a column's name says that they have.
+func surveyTable(ctx context.Context, settings importSettings, source *text.Source) (*importer, error) {
+	if sandbox.Fold(settings.Table) != table.Labels || settings.NoTime || len(settings.TimeColumns) > 0 {
+		return surveyInput(ctx, settings, source)
+	}
+	timeless := settings
+	timeless.NoTime = true
+	m, err := surveyInput(ctx, timeless, source)
+	if slices.ContainsFunc(timeNames, func(name string) bool { return m.find(name) >= 0 }) {
+		return surveyInput(ctx, settings, source)
+	}
+	if err == nil && m.device < 0 {
+		err = protocol.Invalidf("labels need a column that names each row's device; give --device-column, " +
+			"or put a lone device's labels under [client.labels] in its config.toml")
+	}
+	return m, err
+}
+
+func surveyInput(ctx context.Context, settings importSettings, source *text.Source) (m *importer, err error) {
+	for err = text.ErrRestart; errors.Is(err, text.ErrRestart); {
+		m = &importer{importSettings: settings, source: source, device: -1, taken: map[string]bool{}}
+		err = m.survey(ctx)
+	}
+	return m, err
 }
 
 type importSettings struct {

@@ -222,7 +222,8 @@ func (w *Writer) flush() error {
 
 // Commit makes the rows durable. With dropRepeats, a row that the table had n
 // times before is dropped up to n times, so that the same input changes nothing
-// the second time while equal rows within one input all count.
+// the second time while equal rows within one input all count. In the table
+// of labels, a device's new row replaces its old one instead.
 func (w *Writer) Commit(dropRepeats bool) (result Result, err error) {
 	defer w.Rollback()
 	if err = w.flush(); err == nil && len(w.names) > 0 {
@@ -231,7 +232,11 @@ func (w *Writer) Commit(dropRepeats bool) (result Result, err error) {
 	if err == nil && w.shape.Time && w.db.owned {
 		err = w.db.exec(`CREATE INDEX IF NOT EXISTS ` + sandbox.Quote(w.table+" by time") + ` ON ` + sandbox.Quote(w.table) + ` (time)`)
 	}
-	if err == nil && dropRepeats && w.older > 0 && w.rows > 0 {
+	switch {
+	case err != nil || !dropRepeats || w.rows == 0:
+	case w.holdsLabels():
+		result.Repeated, err = w.replaceLabels()
+	case w.older > 0:
 		result.Repeated, err = w.dropRepeats()
 	}
 	if err == nil {
