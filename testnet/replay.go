@@ -55,9 +55,10 @@ type replay struct {
 // receives it, with the truth filled in. The summary is valid with an error too.
 func (t *Testnet) Run(ctx context.Context, publish func(*estimate.Window) error) (Summary, error) {
 	r := t.newReplay()
+	t.replayed = r
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return r.runEpochs(ctx) })
-	group.Go(func() error { return r.followWindows(ctx, r.annotateNext, publish) })
+	group.Go(func() error { return r.followWindows(ctx, r.annotate, publish) })
 	err := group.Wait()
 	summary, failure := r.summarize()
 	return summary, cmp.Or(err, failure)
@@ -176,10 +177,13 @@ func (r *replay) followWindows(ctx context.Context, annotate func(context.Contex
 	return nil
 }
 
-// annotateNext gives a window the truth of the epochs behind its estimates, and
-// forgets the epochs before it.
-func (r *replay) annotateNext(ctx context.Context, window *estimate.Window) (err error) {
+// annotate gives a window of the first query the truth of the epochs behind its estimates.
+func (r *replay) annotate(ctx context.Context, window *estimate.Window) error {
 	q := r.query.Query
+	epochs, err := epochsOf(q, window)
+	if err != nil {
+		return err
+	}
 	var omitted map[query.Epoch][]int
 	if window.Epochs > 0 && (window.EpochsOmitted > 0 || window.AnswersDropped > 0) {
 		if omitted, err = r.omittedEpochs(ctx, q, window); err != nil {
@@ -189,11 +193,8 @@ func (r *replay) annotateNext(ctx context.Context, window *estimate.Window) (err
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	total := r.data.NewCounts()
-	for epoch, counts := range r.truths {
-		switch {
-		case epoch < q.EpochAt(window.Start):
-			delete(r.truths, epoch)
-		case epoch < q.EpochAt(window.End):
+	for _, epoch := range epochs {
+		if counts, known := r.truths[epoch]; known {
 			total.Add(counts.Without(omitted[epoch]))
 		}
 	}

@@ -32,6 +32,7 @@ type Testnet struct {
 	setup  Setup
 
 	dashboard *dashboard.Server // nil without one
+	replayed  *replay           // nil until Run
 
 	rogueProxies  map[int]*fault.Proxy
 	rogueGateways map[Fault]*rogueGateway

@@ -84,10 +84,14 @@ func (p *pacedReplay) annotate(ctx context.Context, window *estimate.Window) err
 		maps.Copy(q.omitted, omitted)
 		p.mu.Unlock()
 	}
+	epochs, err := epochsOf(q.Query, window)
+	if err != nil {
+		return err
+	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	total := q.data.NewCounts()
-	for epoch := from; epoch < until; epoch++ {
+	for _, epoch := range epochs {
 		if len(q.omitted[epoch]) == q.Query.StratumCount() {
 			continue
 		}
