@@ -32,7 +32,8 @@ NAME may also be a query's ID.`,
 	flags.StringVar(&asked.from, "from", "", "start at this `TIME` (default: the oldest epoch)")
 	flags.StringVar(&asked.to, "to", "", "end before this `TIME` (default: the last closed epoch's end)")
 	flags.StringVar(&asked.step, "step", "", "give a window for each `DURATION` (default: one in all)")
-	asked.profileFlags.add(command)
+	byFlag(command, &asked.by)
+	flags.StringVar(&asked.timezone, "timezone", "", "with --by, the `ZONE` of the hours and days, such as Europe/Zurich (default UTC)")
 	command.MarkFlagsMutuallyExclusive("step", "by")
 	flags.Float64Var(&asked.sample, "sample", 1, "read this random `FRACTION` of each step's epochs")
 	flags.StringVar(&asked.within, "within", "", "sample so as to finish in about this `DURATION`")
@@ -87,9 +88,8 @@ func printHistory(command *cobra.Command, a *node.Analyst, name string, h wire.H
 // profileFlags ask for windows folded by hour or weekday.
 type profileFlags struct{ by, timezone string }
 
-func (f *profileFlags) add(command *cobra.Command) {
-	command.Flags().StringVar(&f.by, "by", "", "fold the epochs into a profile by this `PERIOD`: hour or weekday")
-	command.Flags().StringVar(&f.timezone, "timezone", "", "with --by, the `ZONE` of the hours and days, such as Europe/Zurich (default UTC)")
+func byFlag(command *cobra.Command, by *string) {
+	command.Flags().StringVar(by, "by", "", "fold the epochs into a profile by this `PERIOD`: hour or weekday")
 }
 
 func (f profileFlags) check() error {

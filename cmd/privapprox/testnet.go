@@ -42,6 +42,7 @@ and for a summed query:
   client-invalid-proof  a tenth of the devices try to count 100 times over
   proxy-alter-sum       a proxy changes its sums, slightly and grossly in turn`,
 		Example: `  privapprox testnet --example load
+  privapprox testnet --example load --data meters.csv --by hour --timezone CET
   privapprox testnet --dashboard 127.0.0.1:8080
   privapprox testnet --fault proxy-tamper --fault restart
   privapprox testnet --nats nats://127.0.0.1:4222 --aggregators 3
@@ -53,6 +54,9 @@ and for a summed query:
 	example := command.Flags().String("example", "", "run the template of this `NAME`: "+strings.Join(templateNames, ", "))
 	command.MarkFlagsMutuallyExclusive("query", "example")
 	dataFlags(command, &config.Data)
+	var profile profileFlags
+	byFlag(command, &profile.by)
+	command.Flags().Lookup("timezone").Usage = "the `ZONE` of --by, and of times that have none, such as Europe/Brussels (default UTC)"
 	countFlag(command, &config.Clients, "clients", "libp2p hosts that the devices are spread over (default 8)")
 	countFlag(command, &config.Proxies, "proxies", "proxies, each with its own operator (default 3)")
 	countFlag(command, &config.Cells, "cells", "cells, each with that many proxies (default 1)")
@@ -70,11 +74,16 @@ and for a summed query:
 		"with --dashboard, the `SECRET` that browsers must show; needed off loopback")
 	verbose := command.Flags().Bool("verbose", false, "show the nodes' logs")
 	format := windowFormatFlags(command)
+	command.MarkFlagsMutuallyExclusive("by", "dashboard")
 	command.Flags().SortFlags = false
 
 	command.RunE = func(command *cobra.Command, _ []string) (err error) {
 		if config.Dashboard.Address == "" && command.Flags().Changed("pace") {
 			return protocol.Invalidf("--pace is for the dashboard; give --dashboard HOST:PORT too")
+		}
+		profile.timezone = config.Data.Format.Timezone
+		if err := profile.check(); err != nil {
+			return err
 		}
 		switch {
 		case *queryFile != "":
@@ -91,12 +100,13 @@ and for a summed query:
 		if *verbose {
 			config.Log = slog.New(slog.NewTextHandler(command.ErrOrStderr(), nil))
 		}
-		return runTestnet(command.Context(), config, format, command.OutOrStdout(), command.ErrOrStderr())
+		return runTestnet(command.Context(), config, profile, format, command.OutOrStdout(), command.ErrOrStderr())
 	}
 	return command
 }
 
-func runTestnet(ctx context.Context, config testnet.Config, format *windowFormat, stdout, stderr io.Writer) (err error) {
+func runTestnet(ctx context.Context, config testnet.Config, profile profileFlags, format *windowFormat,
+	stdout, stderr io.Writer) (err error) {
 	prose := stdout
 	if format.forScripts() {
 		prose = stderr
@@ -119,9 +129,12 @@ func runTestnet(ctx context.Context, config testnet.Config, format *windowFormat
 		fmt.Fprint(stderr, display.Wrap("Warning: "+warning+"."))
 	}
 	q := setup.Query.Query
-	show, err := format.printer(stdout, analyst.CSV{Query: q, Truth: true}, q.Window)
-	if err != nil {
-		return err
+	table := analyst.CSV{Query: q, Truth: true}
+	show := func(*estimate.Window) error { return nil } // a profile takes the windows' place
+	if profile.by == "" {
+		if show, err = format.printer(stdout, table, q.Window); err != nil {
+			return err
+		}
 	}
 	publish := func(window *estimate.Window) error {
 		return progress.Aside(func() error { return show(window) })
@@ -143,6 +156,13 @@ func runTestnet(ctx context.Context, config testnet.Config, format *windowFormat
 		})
 	}
 	summary, err := fleet.Run(ctx, publish)
+	if err == nil && profile.by != "" {
+		var windows []*estimate.Window
+		if windows, err = fleet.Profile(ctx, profile.by, profile.timezone); err == nil {
+			progress.Clear()
+			err = format.printProfile(stdout, table, windows)
+		}
+	}
 	if err = unlessInterrupted(ctx, err); err != nil {
 		return err
 	}

@@ -1,6 +1,7 @@
 package analyst
 
 import (
+	"encoding/csv"
 	"strings"
 	"testing"
 	"time"
@@ -57,5 +58,32 @@ func TestASummedQuerysCSVHasNoLocalEpsilon(t *testing.T) {
 	header, row := CSVHeader(&query.Query{Mode: query.Summed}), CSVRows(w)
 	if !strings.HasSuffix(row, ",0.95,,,,0.5,4\n") || strings.Count(header, ",") != strings.Count(row, ",") {
 		t.Errorf("got %s%s", header, row)
+	}
+}
+
+func TestCSVCarriesFiguresGroupsAndProfiles(t *testing.T) {
+	table := CSV{Query: &query.Query{Range: []float64{0, 8}, Groups: &query.Groups{}}, Profile: true, Truth: true}
+	profile := &estimate.Profile{By: estimate.ByHour, Timezone: "UTC", Index: 7, Label: "07:00"}
+	w := &estimate.Window{Unit: "kWh", Profile: profile, Numbers: estimate.Numbers{
+		Mean:      &estimate.Figure{Value: new(2.0), Error: new(0.5), Truth: new(2.25)},
+		Quantiles: []estimate.Quantile{{Q: 0.5, Value: new(1.0), Low: new(0.75), High: new(3.0)}},
+	}, Groups: []estimate.Group{{Label: "=gas", Count: 4, CountError: 9, Numbers: estimate.Numbers{Mean: &estimate.Figure{}}}}}
+	text := table.Header() + table.Rows(w) + table.Rows(&estimate.Window{Status: estimate.StatusTooFew, Profile: profile})
+	records, err := csv.NewReader(strings.NewReader(text)).ReadAll() // it refuses rows of unequal length
+	if err != nil {
+		t.Fatal(err)
+	}
+	var got string
+	for _, record := range records {
+		got += strings.Join(append(record[7:9:9], record[15:]...), ",") + "\n"
+	}
+	if want := `count,count_error,group,figure,q,value,error,low,high,unit,by,timezone,index,label,truth
+,,,mean,,2,0.5,1.5,2.5,kWh,hour,UTC,7,07:00,2.25
+,,,quantile,0.5,1,,0.75,3,kWh,hour,UTC,7,07:00,
+4,9,'=gas,count,,,,,,,hour,UTC,7,07:00,
+,,'=gas,mean,,,,,,kWh,hour,UTC,7,07:00,
+,,,,,,,,,,hour,UTC,7,07:00,
+`; got != want {
+		t.Errorf("got\n%swant\n%s", got, want)
 	}
 }

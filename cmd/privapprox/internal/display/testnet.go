@@ -67,7 +67,7 @@ func asks(q *query.Query) (out string) {
 
 func figuresOf(q *query.Query) string {
 	names := numberNames(q)
-	return strings.TrimSpace(fmt.Sprintf("%s and total of values clipped to [%s, %s] %s",
+	return strings.TrimSpace(fmt.Sprintf("%s and total of values clipped to %s to %s %s",
 		strings.Join(names[:len(names)-1], ", "), exact(q.Range[0]), exact(q.Range[1]), q.Unit))
 }
 
