@@ -134,6 +134,7 @@ func (s *Sum) window(from, until query.Epoch, read int, d *draw) Window {
 	}
 	w.noteLoss(s.lost, s.query.Range)
 	s.noteSumming(&w)
+	w.noteNoValue(s.query)
 
 	if len(s.strata) > 1 {
 		for i, label := range s.query.StratumLabels() {
