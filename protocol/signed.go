@@ -36,6 +36,7 @@ const (
 	// These are a query that uses what the first release lacks, and its plans.
 	KindExtendedQuery
 	KindExtendedPlan
+	KindSchema
 )
 
 // For returns KindQuery or KindPlan as it is, or else its extended kind.
@@ -70,6 +71,7 @@ var kinds = map[Kind]struct {
 	KindPlan:          {"plan", 4 << 10},
 	KindRequest:       {"request", 4 << 10},
 	KindCheckpoint:    {"checkpoint", 1 << 10},
+	KindSchema:        {"schema", 256 << 10},
 }
 
 // String names the kind.
