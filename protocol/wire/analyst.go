@@ -25,6 +25,7 @@ const (
 	OpSync     Op = "sync"
 	OpFleet    Op = "fleet"
 	OpDescribe Op = "describe"
+	OpSchema   Op = "schema"
 )
 
 // Request is an analyst's call.
@@ -41,6 +42,8 @@ type Request struct {
 	// History is the range to read.
 	History *History `json:"history,omitempty"`
 	Sync    *Sync    `json:"sync,omitempty"`
+	// Schema is the analyst's copy, which the aggregator keeps if it is newer than its own.
+	Schema protocol.Signed `json:"schema,omitempty"`
 	// Extended says that the analyst can read queries of an extended kind. It is shown none otherwise.
 	Extended bool `json:"extended,omitempty"`
 }
@@ -78,6 +81,7 @@ type Reply struct {
 	Window *estimate.Window `json:"window,omitempty"`
 	Sync   *Sync            `json:"sync,omitempty"`
 	Fleet  *FleetStatus     `json:"fleet,omitempty"`
+	Schema protocol.Signed  `json:"schema,omitempty"`
 	// Revisions come with the Query of a describe.
 	Revisions []Revision `json:"revisions,omitempty"`
 	// After comes with a watch's first reply, and is where the watch starts.

@@ -63,7 +63,7 @@ func understands(request *wire.Request, l *liveQuery) bool {
 }
 
 func (s *analystService) answer(ctx context.Context, analyst peer.ID, request *wire.Request, send func(*wire.Reply) error) error {
-	if err := s.store.refresh(); err != nil && request.Op != wire.OpSync {
+	if err := s.store.refresh(); err != nil && request.Op != wire.OpSync && request.Op != wire.OpSchema {
 		return err
 	}
 	describe := func(l *liveQuery) error { return send(&wire.Reply{Query: s.queryStatus(l)}) }
@@ -119,6 +119,8 @@ func (s *analystService) answer(ctx context.Context, analyst peer.ID, request *w
 			return err
 		}
 		return send(&wire.Reply{Sync: ours})
+	case wire.OpSchema:
+		return s.members.serveSchema(request.Schema, send)
 	case wire.OpHistory:
 		return s.reader.history(l, cmp.Or(request.History, new(wire.History)), send)
 	}

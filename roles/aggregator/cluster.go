@@ -51,7 +51,7 @@ func (c *clustered) takesExtended() error {
 	return nil
 }
 
-func (c *clustered) passOn()                 { _ = c.exchangeSigned() } // startWork tries again, and logs a failure
+func (c *clustered) passOn()                 { _ = c.exchange() } // startWork tries again, and logs a failure
 func (*clustered) outage(failure error) bool { return storeAway(failure) }
 
 // A cluster is checked by its bookmark and reports through clusterStatus, so it needs none of these.
@@ -90,9 +90,9 @@ func (c *clustered) startWork() {
 		defer ticker.Stop()
 		for logged := ""; ; {
 			c.closeAlarm.Wake()
-			if err := c.exchangeSigned(); err != nil && !storeAway(err) && err.Error() != logged {
+			if err := c.exchange(); err != nil && !storeAway(err) && err.Error() != logged {
 				logged = err.Error()
-				c.env.Log.Error("cannot exchange manifests and certificates with the other aggregators", "reason", err)
+				c.env.Log.Error("cannot exchange what the fleet key signed with the other aggregators", "reason", err)
 			}
 			select {
 			case <-ticker.C:
@@ -111,6 +111,14 @@ const (
 	// certificatesAtOnce keeps an entry under a NATS server's limit on a message.
 	certificatesAtOnce = 250
 )
+
+// exchange leaves the schema for last, so that a damaged one holds up no revocation.
+func (c *clustered) exchange() error {
+	if err := c.exchangeSigned(); err != nil {
+		return err
+	}
+	return c.exchangeSchema()
+}
 
 // exchangeSigned takes the manifests and certificates that other aggregators were
 // given, and passes on this one's. They are signed, so NATS need not be trusted with them.

@@ -58,7 +58,7 @@ func Copy(ctx context.Context, dir, destination string) error {
 			err = snapshot(ctx, filepath.Join(dir, name), filepath.Join(draft, name))
 		}
 	}
-	err = errors.Join(err, copyFolder(dir, draft, "manifests"), aggregator.MarkRestored(draft))
+	err = errors.Join(err, copyFolder(dir, draft, "manifests"), copyFolder(dir, draft, roles.SchemaFolder), aggregator.MarkRestored(draft))
 	for _, name := range []string{folder.ConfigFile, folder.NodeKeyFile, folder.AnalystKeyFile, folder.FleetKeyFile} {
 		err = errors.Join(err, copyFile(filepath.Join(dir, name), filepath.Join(draft, name)))
 	}

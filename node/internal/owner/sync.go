@@ -32,7 +32,7 @@ func (o *Owner) checkCaughtUp() error {
 		`start the aggregator, and run "privapprox fleet sync" once`, o.dir)
 }
 
-// Sync exchanges manifests and certificates with the aggregator.
+// Sync exchanges manifests, certificates and the schema with the aggregator.
 func (o *Owner) Sync(ctx context.Context) (err error) {
 	env, err := folder.AnalystEnv(o.dir, o.options)
 	if err != nil {
@@ -68,6 +68,10 @@ func (o *Owner) Sync(ctx context.Context) (err error) {
 		}
 		pulled = theirs.After
 		if len(ours.Certificates)+len(theirs.Certificates) == 0 {
+			// A schema that cannot be exchanged must not hold up a revocation.
+			if _, err := caller.Schema(ctx); err != nil {
+				o.options.Log.Warn("cannot exchange the schema with the aggregator", "reason", err)
+			}
 			return errors.Join(o.register.SetCursor(pushedCursor, pushed), o.register.SetCursor(pulledCursor, pulled))
 		}
 	}

@@ -12,6 +12,7 @@
 //	       epoch.Q.E, kept.Q         closed epochs, and the oldest not pruned
 //	       proxy.PROXY               a proxy's counts
 //	       extended.AGGREGATOR       it can read queries of an extended kind
+//	       schema                    the owner's newest schema
 //	RUNS   Q.E                       chunks of runs
 //	WORK   Q.E.CELL.PART.ROUND       a work queue of ranges of message IDs to join
 package cluster

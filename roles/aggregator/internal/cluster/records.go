@@ -171,6 +171,20 @@ func (c *Cluster) ReadsExtended(aggregator peer.ID) (bool, error) {
 	return declared != nil, err
 }
 
+// Schema returns the signed schema and its sequence number, or nil and 0.
+func (c *Cluster) Schema() (protocol.Signed, uint64, error) {
+	signed, sequence, err := get[protocol.Signed](c, "schema")
+	if signed == nil {
+		return nil, 0, err
+	}
+	return *signed, sequence, nil
+}
+
+// ReplaceSchema fails with store.ErrConflict unless the present schema has that sequence number.
+func (c *Cluster) ReplaceSchema(sequence uint64, signed protocol.Signed) error {
+	return publish(c, c.subject("state.schema"), signed, sequence)
+}
+
 // Signed is Documents for the log of manifests and certificates.
 func (c *Cluster) Signed(after int64) ([]wire.Sync, error) {
 	return readLog[wire.Sync](c, "fleet", after)
