@@ -18,8 +18,11 @@ import (
 type ownerFolder struct{ dir, key *string }
 
 func ownerFlags(command *cobra.Command) ownerFolder {
-	key := command.PersistentFlags().String("fleet-key", "", "the fleet key's `FILE` (default: fleet.key in --dir)")
-	return ownerFolder{dirFlag(command), key}
+	return ownerFolder{dirFlag(command), fleetKeyFlag(command)}
+}
+
+func fleetKeyFlag(command *cobra.Command) *string {
+	return command.PersistentFlags().String("fleet-key", "", "the fleet key's `FILE` (default: fleet.key in --dir)")
 }
 
 func (f ownerFolder) open(command *cobra.Command) (*node.Owner, error) {
@@ -59,10 +62,14 @@ func (f ownerFolder) change(command *cobra.Command, alters bool, do func(*node.O
 		unsynced = sync()
 	}
 	if unsynced != nil {
-		tell(command, "The change is saved here, but the aggregator does not have it yet: %v. When it is up, run:", unsynced)
-		suggest(command, "fleet sync --dir %s", *f.dir)
+		tellUnsynced(command, *f.dir, unsynced)
 	}
 	return nil
+}
+
+func tellUnsynced(command *cobra.Command, dir string, why error) {
+	tell(command, "The change is saved here, but the aggregator does not have it yet: %v. When it is up, run:", why)
+	suggest(command, "fleet sync --dir %s", dir)
 }
 
 func fleetCommand() *cobra.Command {
@@ -196,7 +203,7 @@ the fleet key does this by itself; otherwise run it every month or two.`,
 
 func fleetSyncCommand(folder ownerFolder) *cobra.Command {
 	command := &cobra.Command{
-		Use: "sync", Short: "Exchange manifests and certificates with the aggregator",
+		Use: "sync", Short: "Exchange manifests, certificates and the schema with the aggregator",
 		Example: "  privapprox fleet sync", Args: cobra.NoArgs,
 	}
 	asJSON := jsonFlag(command)

@@ -15,7 +15,7 @@ func queryCommand() *cobra.Command {
 	command := parent("query", "Ask a fleet a question, and follow the results",
 		"  privapprox query submit examples/meters.toml\n  privapprox query watch half-hourly-use")
 	dir := dirFlag(command)
-	command.AddCommand(queryNewCommand(), queryCheckCommand(), querySubmitCommand(dir), queryListCommand(dir),
+	command.AddCommand(queryNewCommand(), queryCheckCommand(dir), querySubmitCommand(dir), queryListCommand(dir),
 		queryStopCommand(dir), queryWatchCommand(dir), queryHistoryCommand(dir))
 	return command
 }
@@ -37,9 +37,13 @@ func querySubmitCommand(dir *string) *cobra.Command {
 		Args:    cobra.ExactArgs(1),
 	}
 	asJSON := jsonFlag(command)
+	checkSchema := schemaFlag(command, dir, syncTime)
 	command.RunE = func(command *cobra.Command, args []string) error {
 		planned, err := planQuery(args[0], plan.Fleet{MinBatch: 1}) // the aggregator knows the real one
 		if err != nil {
+			return err
+		}
+		if err := checkSchema(args[0], planned.Query); err != nil {
 			return err
 		}
 		return asAnalyst(command, *dir, func(analyst *node.Analyst) error {

@@ -15,7 +15,7 @@ import (
 	"privapprox/roles/client"
 )
 
-func queryCheckCommand() *cobra.Command {
+func queryCheckCommand(dir *string) *cobra.Command {
 	command := &cobra.Command{
 		Use:     "check FILE",
 		Short:   "Check a query file and say what it asks; needs no fleet",
@@ -23,9 +23,13 @@ func queryCheckCommand() *cobra.Command {
 		Args:    cobra.ExactArgs(1),
 	}
 	asJSON := jsonFlag(command)
+	checkSchema := schemaFlag(command, dir, checkTime)
 	command.RunE = func(command *cobra.Command, args []string) error {
 		planned, err := planQuery(args[0], plan.Fleet{})
 		if err != nil {
+			return err
+		}
+		if err := checkSchema(args[0], planned.Query); err != nil {
 			return err
 		}
 		defer planned.warn(command.ErrOrStderr(), "the default policy", defaultCaps())

@@ -50,7 +50,7 @@ PRIVAPPROX_DEVICE_COLUMN. Exit codes: 0 done, 1 failed, 2 wrong usage or input.`
 	r.addGroup("Run a node:", runCommand(), statusCommand(), doctorCommand(), systemdCommand(), versionCommand(),
 		backupCommand(), recoverCommand())
 	r.addGroup("Own a device:", previewCommand(), ledgerCommand(), pauseCommand(), resumeCommand(), devicesCommand())
-	r.addGroup("Ask:", queryCommand(), dashboardCommand())
+	r.addGroup("Ask:", schemaCommand(), queryCommand(), dashboardCommand())
 	r.addGroup("Bring data:", importCommand())
 	return r
 }
