@@ -1,5 +1,7 @@
 package estimate
 
+import "privapprox/protocol/query"
+
 // Numbers are the figures of a query with a range. They describe the values as clipped to it.
 type Numbers struct {
 	// Mean is over the device-epochs that had a value, and Total is their sum.
@@ -59,3 +61,10 @@ const (
 	ByHour    = "hour"
 	ByWeekday = "weekday"
 )
+
+// Slot is Window for a Sum that should hold only so many of the range's epochs: those of one hour or weekday.
+func (s *Sum) Slot(from, until query.Epoch, epochs int, slot Profile) Window {
+	w := s.window(from, until, max(epochs, len(s.members)), nil)
+	w.Profile = &slot
+	return w
+}

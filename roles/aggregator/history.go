@@ -49,6 +49,8 @@ func checkHistory(q *query.Query, h *wire.History) error {
 	case h.Step < 0 || h.Step%q.Every != 0:
 		below := max(h.Step/q.Every, 1) * q.Every
 		return protocol.Invalidf("step %q is not a multiple of the query's every, %q; use %q or %q", h.Step, q.Every, below, below+q.Every)
+	case h.Timezone != "" && h.By == "":
+		return protocol.Invalidf("a time zone goes with history by %q or %q; add one, or remove the zone", estimate.ByHour, estimate.ByWeekday)
 	case !(h.Sample >= 0 && h.Sample <= 1):
 		return protocol.Invalidf("sample is %v; use a fraction above 0 and up to 1", h.Sample)
 	case !h.From.IsZero() && !h.To.IsZero() && !h.From.Before(h.To):
@@ -109,7 +111,7 @@ func spanOf(q *query.Query, h *wire.History, first, kept, next query.Epoch) (spa
 	return s, nil
 }
 
-// history sends one window for each step of a range of closed epochs.
+// history sends one window for each step, hour or weekday of a range of closed epochs.
 func (r *reader) history(l *liveQuery, h *wire.History, send func(*wire.Reply) error) error {
 	kept, err := r.store.KeptFrom(l.id)
 	if err != nil {
@@ -118,24 +120,43 @@ func (r *reader) history(l *liveQuery, h *wire.History, send func(*wire.Reply) e
 	state := l.snapshot()
 	q := state.entry.Query
 	first := state.entry.Latest().First
+	var folded *fold
+	if h.By != "" {
+		if folded, err = newFold(q.Query, h); err != nil {
+			return err
+		}
+	}
 	s, err := spanOf(q.Query, h, first, max(first, kept), state.next)
 	if err != nil {
 		return err
 	}
-	if epochs := s.until - s.from; epochs > 0 && epochs <= cheapEpochs && h.Sample > 0 && h.Sample < 1 {
+	switch epochs, sampled := s.until-s.from, h.Sample > 0 && h.Sample < 1; {
+	case folded != nil && (sampled || h.Within > 0):
+		s.note("History by %s reads every epoch, with no sample or time limit.", h.By)
+	case epochs > 0 && epochs <= cheapEpochs && sampled:
 		s.note("A sample can miss a peak, so it is drawn only from more than %d epochs; this range has %d.", cheapEpochs, epochs)
 	}
-	for _, note := range s.notes {
-		if err := send(&wire.Reply{Note: note}); err != nil {
-			return err
-		}
+	if err := sendNotes(s.notes, send); err != nil {
+		return err
 	}
 	windows := slider{store: r.store, query: q, manifests: r.env.Directory.History()}
+	if folded != nil {
+		return windows.profile(folded, s.from, s.until, send)
+	}
 	fraction, err := windows.fraction(&s, h, r.env.Clock.Running)
 	if err != nil {
 		return err
 	}
 	return windows.steps(&s, fraction, send)
+}
+
+func sendNotes(notes []string, send func(*wire.Reply) error) error {
+	for _, note := range notes {
+		if err := send(&wire.Reply{Note: note}); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // steps sends a span's windows, each from that fraction of its epochs.
