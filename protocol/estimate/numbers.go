@@ -58,17 +58,22 @@ func (p *part) ramp(first float64) (w weighted) {
 	return w
 }
 
-// rounding bounds the variance that rounding adds to a total, in steps². A device adds at most
-// ¼. The devices between two points, of which l round down and r up, add at most l·r/(l+r), which
-// is far less on a coarse grid with skewed values. Each count gains 1, since an empty point may be so by chance.
+// rounding bounds the variance that rounding adds to a total, in steps². Devices that each choose
+// between two sides, on which l and r of them land, add at most l·r/(l+r). That is ¼ a device or less, and
+// holds for each two neighbouring points, and for the even points against the odd.
 func (p *part) rounding() float64 {
-	var bound float64
-	for i := 1; i < len(p.positions); i++ {
-		l := max(p.positions[i-1].count, 0) + 1
-		r := max(p.positions[i].count, 0) + 1
-		bound += l * r / (l + r)
+	between := func(l, r float64) float64 { // Each count gains 1, since a side may be empty by chance.
+		return 1 / (1/(max(l, 0)+1) + 1/(max(r, 0)+1))
 	}
-	return min(bound, max(p.whole.count, 0)/4)
+	var neighbours float64
+	var sides [2]float64
+	for i, m := range p.positions {
+		sides[i%2] += m.count
+		if i > 0 {
+			neighbours += between(p.positions[i-1].count, m.count)
+		}
+	}
+	return min(neighbours, between(sides[0], sides[1]))
 }
 
 // quantile inverts, at each point, the test of "this share of the rounded values is at or below
