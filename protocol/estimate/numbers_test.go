@@ -321,7 +321,7 @@ func TestAWorkedMean(t *testing.T) {
 	e.Panes[0].Ones = []int64{499, 299, 2, 200}
 	e.Panes[0].Batches = 1
 	w := windowOf(t, q, e)
-	rounding := 16 * (500*300/800.0 + 300*3/303.0)
+	rounding := 16 * 502 * 300 / 802.0 // of the even points against the odd
 	mean := 1212.0 / 800
 	centred := func(u ...float64) (squares float64) {
 		for _, weight := range u {
