@@ -206,3 +206,27 @@ func FuzzPolicy(f *testing.F) {
 		}
 	})
 }
+
+func TestOnlyGroupLabelsAllowsGroupsByALabel(t *testing.T) {
+	label := &query.Query{SQL: "SELECT kwh FROM readings", Groups: &query.Groups{By: "heating"}}
+	column := &query.Query{SQL: "SELECT kwh, heating FROM readings", Groups: label.Groups}
+	strata := &query.Query{SQL: label.SQL, Strata: &query.Strata{By: "heating"}}
+	for _, c := range []struct {
+		line    string
+		query   *query.Query
+		refusal string
+	}{
+		{"version = 1", label, "group_labels"},
+		{"public_labels = ['heating']", label, "group_labels"},
+		{"group_labels = ['region']", label, "group_labels"},
+		{"group_labels = ['heating']", label, ""},
+		{"group_labels = ['*']", strata, "public_labels"},
+		{"version = 1", column, ""},
+		{"group_labels = ['*']\ncolumns = ['kwh']", column, "heating"},
+	} {
+		err := policyOf(t, c.line).PermitsRows(c.query)
+		if (err == nil) != (c.refusal == "") || (err != nil && !strings.Contains(err.Error(), c.refusal)) {
+			t.Errorf("%s, %s: got %v, want %q", c.line, c.query.SQL, err, c.refusal)
+		}
+	}
+}

@@ -34,7 +34,8 @@ func ResultNames(sql string) ([]string, error) {
 }
 
 var (
-	afterResult = strings.Fields("from where group having order limit union intersect except")
+	afterResult    = strings.Fields("from where group having order limit union intersect except")
+	endsExpression = strings.Fields("end null isnull notnull")
 	// beforeOperand has the words after which a name is part of an expression, and no alias.
 	beforeOperand = strings.Fields("and or not is in like glob regexp match escape between collate from over")
 )
@@ -68,17 +69,20 @@ func termName(term []string) string {
 	if len(term) == 0 {
 		return ""
 	}
-	_, name, _ := nextToken(term[len(term)-1])
+	last := term[len(term)-1]
 	rest := term[:len(term)-1]
-	for len(rest) >= 2 && rest[len(rest)-1] == "." && !isDigit(rest[len(rest)-2][0]) {
-		rest = rest[:len(rest)-2]
-	}
-	if len(rest) == 0 {
-		if first := term[len(term)-1][0]; first == '\'' || isDigit(first) {
-			return "" // a literal
-		}
+	_, name, _ := nextToken(last)
+	switch {
+	case len(rest) > 0 && rest[len(rest)-1] == "as":
+		return name
+	case isDigit(last[0]) || slices.Contains(endsExpression, last):
+		return ""
+	case len(rest) == 0 && last[0] == '\'':
+		return "" // a string
+	case len(rest) == 0, len(rest) == 2 && rest[1] == ".":
 		return name
 	}
+	// An alias without AS follows a whole expression.
 	before := rest[len(rest)-1]
 	endsOperand := before == ")" || len(before) > 1 || inWord(before[0])
 	if !endsOperand || slices.Contains(beforeOperand, before) {
