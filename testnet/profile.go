@@ -34,7 +34,7 @@ func (t *Testnet) Profile(ctx context.Context, by, timezone string) ([]*estimate
 	return windows, nil
 }
 
-// epochsOf lists the epochs of a window: all in its span, or those of a profile's hour or weekday.
+// epochsOf lists the epochs of a window: all in its span, or those whose middle is in a profile's hour or weekday.
 func epochsOf(q *query.Query, window *estimate.Window) ([]query.Epoch, error) {
 	belongs := func(time.Time) bool { return true }
 	if p := window.Profile; p != nil {
@@ -42,16 +42,16 @@ func epochsOf(q *query.Query, window *estimate.Window) ([]query.Epoch, error) {
 		if err != nil {
 			return nil, err
 		}
-		belongs = func(start time.Time) bool {
+		belongs = func(middle time.Time) bool {
 			if p.By == estimate.ByHour {
-				return start.In(zone).Hour() == p.Index
+				return middle.In(zone).Hour() == p.Index
 			}
-			return (int(start.In(zone).Weekday())+6)%7 == p.Index
+			return (int(middle.In(zone).Weekday())+6)%7 == p.Index
 		}
 	}
 	var epochs []query.Epoch
 	for epoch := q.EpochAt(window.Start); epoch < q.EpochAt(window.End); epoch++ {
-		if belongs(q.Start(epoch)) {
+		if belongs(q.Start(epoch).Add(q.Every.Std() / 2)) {
 			epochs = append(epochs, epoch)
 		}
 	}
