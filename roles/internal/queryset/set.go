@@ -168,7 +168,10 @@ func (s *Set) Put(q *query.Signed, p *plan.Signed) error {
 			err = fmt.Errorf("no room for query %q: %d are held already", q.Name, capacity)
 			return
 		}
-		if entry, err = (Entry{q, entry.Plans}).With(p); err == nil {
+		if !known {
+			entry.Query = q // a known one keeps its own, which has the grid
+		}
+		if entry, err = entry.With(p); err == nil {
 			entry.Plans = entry.Plans[max(0, len(entry.Plans)-keptRevisions):]
 			s.entries[q.ID] = entry
 		}

@@ -72,7 +72,8 @@ func announce(q *query.Signed, signer party, revision uint32, changes ...func(*p
 	for _, change := range changes {
 		change(p)
 	}
-	return &wire.Bulletin{Queries: []protocol.Signed{q.Raw}, Plans: []protocol.Signed{must(protocol.Sign(signer.key(), protocol.KindPlan, p))}}
+	signed := must(protocol.Sign(signer.key(), protocol.KindPlan.For(q.Extended()), p))
+	return &wire.Bulletin{Queries: []protocol.Signed{q.Raw}, Plans: []protocol.Signed{signed}}
 }
 
 func TestRefusedDocumentsLeaveNoTraceAndSpoilNoOthers(t *testing.T) {
@@ -94,6 +95,18 @@ func TestRefusedDocumentsLeaveNoTraceAndSpoilNoOthers(t *testing.T) {
 	}
 	if _, err := newSet(t).Apply(&wire.Bulletin{Queries: make([]protocol.Signed, capacity+1)}); err == nil || !strings.Contains(err.Error(), "more documents") {
 		t.Errorf("an oversized bulletin: %v", err)
+	}
+}
+
+// Every proxy tells a client of the same plan.
+func TestARepeatedPlanKeepsTheGrid(t *testing.T) {
+	q := must(query.Parse("q.toml", []byte("name = 'n'\nsql = 'SELECT 1'\nrange = [0, 8]\nevery = '1h'")))
+	bulletin := announce(must(query.Sign(analyst.key(), owner.id(), q, now)), aggregator, 1)
+	set := newSet(t)
+	must(set.Apply(bulletin))
+	must(set.Apply(bulletin))
+	if entry := set.Entries()[0]; entry.Query.Grid < 2 || entry.Query.Grid != entry.Latest().Grid {
+		t.Errorf("the query has a grid of %d, and its plan of %d", entry.Query.Grid, entry.Latest().Grid)
 	}
 }
 
