@@ -36,8 +36,8 @@ func bestGrid(q *query.Query, f Fleet) int {
 	}
 	sizes := likelySizes
 	if m := models[0]; m.devices >= m.leastAnswers() {
-		if points, found := cheapestGrid(models); found {
-			return points
+		if q.Budget.Error != 0 {
+			return targetGrid(models)
 		}
 		sizes = []float64{m.devices}
 	}
@@ -56,26 +56,26 @@ func bestGrid(q *query.Query, f Fleet) int {
 	return models[max(slices.Index(regrets, slices.Min(regrets)), 0)].query.Grid
 }
 
-// cheapestGrid is for an error target that some grid meets. It has the least loss
-// at the rate that the target needs, since a sample is a smaller fleet.
-func cheapestGrid(models []*model) (points int, found bool) {
-	target := models[0].query.Budget.Error
-	if target == 0 {
-		return 0, false
-	}
-	rate := math.Inf(1)
+// targetGrid is for an error target. Of the grids that meet it, it has the least loss at the rate that
+// the target needs, since a sample is a smaller fleet. If none does, it is the nearest, for the refusal to quote.
+func targetGrid(models []*model) int {
+	nearest := &Proposal{Grid: models[0].query.Grid, Error: math.Inf(1)}
+	rate := 1.0
 	var meeting []*model
 	for _, m := range models {
-		if p, err := m.solve(target); err == nil && m.reaches(p) {
+		switch p, err := m.solve(m.query.Budget.Error); {
+		case err != nil:
+		case m.reaches(p):
 			meeting = append(meeting, m)
 			rate = min(rate, p.S[0].Float())
+		case p.Error < nearest.Error:
+			nearest = p
 		}
 	}
 	if len(meeting) == 0 {
-		return 0, false
+		return nearest.Grid
 	}
-	best := slices.MinFunc(meeting, func(a, b *model) int { return cmp.Compare(a.gridLoss(rate), b.gridLoss(rate)) })
-	return best.query.Grid, true
+	return slices.MinFunc(meeting, func(a, b *model) int { return cmp.Compare(a.gridLoss(rate), b.gridLoss(rate)) }).query.Grid
 }
 
 // gridLoss is the error of the mean plus that of the widest quantile, in one of

@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"fmt"
 	"math"
 	"strings"
 	"testing"
@@ -91,8 +92,11 @@ func TestATargetIsInTheUnit(t *testing.T) {
 	if p := mustPropose(t, q, 1e5); p.Limit != LimitError || p.Error > 0.1 || p.Error < 0.099 {
 		t.Errorf("got an error of %v, limited by %s", p.Error, p.Limit)
 	}
-	_, err := Propose(q, fleetOf(500))
-	if err == nil || !strings.Contains(err.Error(), "budget.error is 0.1 kWh, but") || strings.Contains(err.Error(), "buckets") {
+	// Quantiles give way to the target, so the best within reach is that of the mean alone.
+	q.Quantiles = []float64{0.5}
+	best := roundUp(mustPropose(t, rangeQuery(t, summedMode).Query, 500).Error)
+	want := fmt.Sprintf("budget.error is 0.1 kWh, but the best within reach on 500 devices is %.3g kWh", best)
+	if _, err := Propose(q, fleetOf(500)); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "buckets") {
 		t.Errorf("got %v", err)
 	}
 }

@@ -112,8 +112,9 @@ func (pl *planner) steer(ctx context.Context, l *liveQuery, recent []*estimate.E
 
 		proposal, differs := plan.Revise(q, next, f, recent, window)
 		if proposal != nil && q.Budget.Error != 0 && proposal.Error > q.Budget.Error {
-			warning = fmt.Sprintf("the error target of %g%s is out of reach: the best is %.3g%[2]s, from %.0[4]f answers an epoch (limit: %s)",
-				q.Budget.Error, strings.TrimRight(" "+q.Unit, " "), proposal.Error, proposal.Answers, proposal.Limit)
+			unit := strings.TrimRight(" "+q.Unit, " ")
+			warning = fmt.Sprintf("the error target of %g%s is out of reach: the best is %.3g%s, from %.0f answers an epoch (limit: %s)",
+				q.Budget.Error, unit, proposal.Error, unit, proposal.Answers, proposal.Limit)
 		}
 		if !differs || entry.Over(next.From) {
 			return false

@@ -75,9 +75,9 @@ type ModeErrors struct {
 
 // Modes sets a query's errors in the two modes side by side.
 func Modes(q *query.Query, rows []ModeErrors) string {
-	what := "The error in points"
+	heading := "The error in points, if all devices answer and ε a day is the only ceiling:"
 	if q.Range != nil {
-		what = strings.TrimSuffix("The mean's error in "+q.Unit, " in ")
+		heading = strings.TrimSuffix("The mean's error in "+q.Unit, " in ") + ", if ε a day is the only ceiling in the budget:"
 	}
 	cell := func(fractionError, meanError *float64) string {
 		switch {
@@ -94,7 +94,7 @@ func Modes(q *query.Query, rows []ModeErrors) string {
 		}
 		return fmt.Sprintf("±%.2g", 100**fractionError)
 	}
-	out := Hang("Modes      ", what+", if all devices answer and ε a day is the only ceiling:") +
+	out := Hang("Modes      ", heading) +
 		planIndent + right("ε a day", 9) + right("local", 11) + right("summed", 11) + "\n"
 	for _, row := range rows {
 		out += planIndent + right(Epsilon(row.EpsilonPerDay), 9) +

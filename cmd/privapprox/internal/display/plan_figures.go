@@ -15,7 +15,8 @@ func roughly(x float64, digits int) string {
 	if x == 0 || math.Abs(x) >= math.Pow10(digits-1) {
 		return Number(x)
 	}
-	return strconv.FormatFloat(x, 'f', digits-1-int(math.Floor(math.Log10(math.Abs(x)))), 64)
+	x, _ = strconv.ParseFloat(strconv.FormatFloat(x, 'e', digits-1, 64), 64) // 0.0999 has the digits of 0.1
+	return strconv.FormatFloat(x, 'f', max(digits-1-int(math.Floor(math.Log10(math.Abs(x))+1e-9)), 0), 64)
 }
 
 // plannedError writes a half-width in a range's unit, or that of a fraction in points.
@@ -31,14 +32,13 @@ func errorTarget(q *query.Query) string {
 	if q.Range == nil {
 		return fmt.Sprint(q.Budget.Error)
 	}
-	return strings.TrimSpace(strconv.FormatFloat(q.Budget.Error, 'f', -1, 64) + " " + q.Unit)
+	return strings.TrimSpace(exact(q.Budget.Error) + " " + q.Unit)
 }
 
 // plannedShape says what an answer is.
 func plannedShape(q *query.Query) string {
 	shape := Count(len(q.Buckets), "bucket", "buckets")
 	if q.Range != nil {
-		exact := func(x float64) string { return strconv.FormatFloat(x, 'f', -1, 64) }
 		shape = strings.TrimSpace(fmt.Sprintf("a number from %s to %s %s", exact(q.Range[0]), exact(q.Range[1]), q.Unit))
 	}
 	if q.Groups != nil {
@@ -55,12 +55,14 @@ func plannedGrid(q *query.Query, p *plan.Proposal) string {
 		return ""
 	case q.Grid != 0:
 		why = "It is set by hand"
+	case q.Budget.Error != 0:
+		why = "It suits the error target"
 	case len(q.Quantiles) > 0:
-		why = "It is finer than the mean alone would need, for the quantiles"
+		why = "It weighs the mean's error against the quantiles'"
 	case q.Groups != nil:
 		why = "It gives a group's mean the least error"
 	}
-	step := strings.TrimSpace(roughly(q.WithGrid(p.Grid).Step(), 3) + " " + q.Unit)
+	step := strings.TrimSpace(roughly(q.WithGrid(p.Grid).Step(), 2) + " " + q.Unit)
 	return Hang("Grid       ", fmt.Sprintf("%d points, %s apart. %s, and stays for the query's life.", p.Grid, step, why))
 }
 
@@ -73,7 +75,7 @@ func plannedAccuracy(q *query.Query, p *plan.Proposal) string {
 		plannedError(q, p.Error), plannedError(q, p.TotalError), terms)
 	var quantiles []string
 	for i, halfWidth := range p.QuantileErrors {
-		quantiles = append(quantiles, fmt.Sprintf("%v within %s", q.Quantiles[i], plannedError(q, halfWidth)))
+		quantiles = append(quantiles, quantileName(q.Quantiles[i])+" "+plannedError(q, halfWidth))
 	}
 	if quantiles != nil {
 		text += " Quantiles, if values are spread evenly (wider in a thin tail): " + strings.Join(quantiles, ", ") + "."

@@ -22,7 +22,7 @@ func simulatedFigures(s *testnet.Simulation, q *query.Query) string {
 		}
 		name := cmp.Or(f.Bucket, f.Figure)
 		if f.Q != 0 {
-			name += fmt.Sprintf(" %v", f.Q)
+			name = quantileName(f.Q)
 		}
 		if group != "" {
 			name = "  " + name
