@@ -55,8 +55,8 @@ func (s *Series) line(w *estimate.Window) (text string, fits bool) {
 	}
 	room := Width - 1
 	for i, cell := range cells {
-		if columns(cell) > s.widths[i] {
-			s.widths[i] = max(columns(cell), columns(titles[i])) + min(i, 1) // with a digit to spare
+		if needed := max(columns(cell), columns(titles[i])); needed > s.widths[i] {
+			s.widths[i] = needed + min(i, 1) // with a digit to spare
 			heading = true
 		}
 		room -= s.widths[i] + min(i, 1)
@@ -122,7 +122,7 @@ func (s *Series) row(w *estimate.Window, mean figure) (titles, cells []string) {
 }
 
 func (s *Series) join(cells []string, bar string) string {
-	line := left(cells[0], max(s.widths[0], columns(cells[0])))
+	line := left(cells[0], s.widths[0])
 	for i := 1; i < len(cells); i++ {
 		line += " " + right(cells[i], s.widths[i])
 	}

@@ -82,7 +82,7 @@ func TestnetSummary(setup testnet.Setup, s testnet.Summary) string {
 	if s.Intervals > 0 {
 		accuracy = fmt.Sprintf("%s of %s intervals held the truth (%s); in the long run %s should.",
 			Number(s.Held), Number(s.Intervals), Percent(float64(s.Held)/float64(s.Intervals)), Percent(q.Budget.Confidence))
-		if q.Range == nil || q.Window != q.Every {
+		if q.Range == nil || q.Groups != nil {
 			accuracy += " A count is of device-epochs."
 		}
 	}
@@ -123,7 +123,7 @@ func spending(first *wire.QueryStatus, s testnet.Summary) string {
 func secret(q *query.Query) string {
 	held := "bucket"
 	if q.Range != nil {
-		held = "value, rounded"
+		held = "value"
 	}
 	if q.Groups != nil {
 		return "group and " + held
