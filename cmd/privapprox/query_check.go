@@ -37,7 +37,7 @@ func queryCheckCommand(dir *string) *cobra.Command {
 			return printJSON(command.OutOrStdout(), planned)
 		}
 		p := planned.proposal
-		draft := &wire.QueryStatus{Query: planned.Query, Plan: &plan.Plan{Mechanism: p.Mechanism, S: p.S}}
+		draft := &wire.QueryStatus{Query: planned.Query.WithGrid(p.Grid), Plan: &plan.Plan{Mechanism: p.Mechanism, S: p.S}}
 		if draft.Summed = planned.Privacy.Summed; draft.Summed == nil {
 			draft.Epsilon = p.Scheme.Cost().Amount
 		}
