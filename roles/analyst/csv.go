@@ -102,7 +102,7 @@ func CSVRows(w *estimate.Window) string {
 	if w.Groups != nil {
 		q.Groups = &query.Groups{}
 	}
-	if w.Mean != nil {
+	if w.Mean != nil || w.Unit != "" {
 		q.Range = []float64{}
 	}
 	return CSV{Query: &q}.Rows(w)
