@@ -1,10 +1,6 @@
 package estimate
 
-import (
-	"strings"
-
-	"privapprox/protocol/query"
-)
+import "privapprox/protocol/query"
 
 // noteNoValue lists the likely causes if "no value" holds most devices for
 // certain, and may hold 95% of them. Devices never say why themselves.
@@ -19,15 +15,11 @@ func (w *Window) noteNoValue(q *query.Query) {
 	if !(share-w.NoValue.FractionError > 0.5 && share+w.NoValue.FractionError >= 0.95) {
 		return
 	}
-	// A degraded window's note is read as the cause of that status.
-	if w.Status == StatusDegraded && w.Note == "" {
-		w.Note = "Answers may be missing."
-	}
 	misfit := "the result fits no bucket"
 	if q.Range != nil {
 		misfit = "the result is not a number"
 	}
-	w.Note = strings.TrimSpace(w.Note + ` Nearly every device had no value. Likely causes: ` +
+	w.remark(`Nearly every device had no value. Likely causes: ` +
 		`the SQL names a table or column that devices lack (see "privapprox schema"); ` +
 		`no reading falls in the epoch (set lookback, or a longer every); ` +
 		`the SQL gives no row or NULL, or fails; or ` + misfit + `. On a device, "privapprox preview" shows which.`)

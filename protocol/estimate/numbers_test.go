@@ -414,6 +414,11 @@ func TestClippingIsNoted(t *testing.T) {
 		if note := f.window().Note; !strings.Contains(note, c.want) || (note == "") != (c.want == "") {
 			t.Errorf("%v with %d points: %q", c.ends, c.grid, note)
 		}
+		degraded := f.epoch(0)
+		degraded.Degraded = true
+		if note := windowOf(t, f.query, degraded).Note; c.want != "" && !strings.HasPrefix(note, "Answers may be missing. About") {
+			t.Errorf("clipping passes for the cause of a degraded window: %q", note)
+		}
 	}
 }
 

@@ -27,7 +27,8 @@ type part struct {
 }
 
 // readParts gives a window of a query with a range or groups its figures, from one Bucket for each bin.
-func (s *Sum) readParts(w *Window, bins []Bucket, lost float64, d *draw) {
+// It returns the note on clipping, if one is due.
+func (s *Sum) readParts(w *Window, bins []Bucket, lost float64, d *draw) string {
 	q := s.query
 	t := &s.strata[0]
 	devices := t.devices.float()
@@ -53,11 +54,11 @@ func (s *Sum) readParts(w *Window, bins []Bucket, lost float64, d *draw) {
 	all := r.part(q.GroupCount(), pooled)
 	if q.Range == nil {
 		w.Buckets = all.buckets()
-		return
+		return ""
 	}
 	w.Buckets = []Bucket{}
 	w.Numbers = all.numbers()
-	w.Note = all.clippingNote()
+	return all.clippingNote()
 }
 
 func (r *reading) part(index int, positions []mass) *part {

@@ -129,12 +129,16 @@ func (s *Sum) window(from, until query.Epoch, read int, d *draw) Window {
 		lost = float64(s.lost) / float64(all.answers)
 	}
 	w.Buckets, w.NoValue = s.buckets(&all, w.Confidence, lost, d, len(s.strata))
+	var clipping string
 	if s.covariance != nil {
-		s.readParts(&w, w.Buckets, lost, d)
+		clipping = s.readParts(&w, w.Buckets, lost, d)
 	}
 	w.noteLoss(s.lost, s.query.Range)
 	s.noteSumming(&w)
 	w.noteNoValue(s.query)
+	if clipping != "" {
+		w.remark(clipping)
+	}
 
 	if len(s.strata) > 1 {
 		for i, label := range s.query.StratumLabels() {
@@ -162,8 +166,16 @@ func (w *Window) noteLoss(lost int64, ends []float64) {
 		return
 	}
 	w.Status = StatusDegraded
-	w.Note = strings.TrimSpace(fmt.Sprintf("%.3g%% of the answers were lost, as when a gateway is late or a proxy fails. "+
-		"If those devices differ from the rest, %s more than its error. %s", 100*part, harm, w.Note))
+	w.Note = fmt.Sprintf("%.3g%% of the answers were lost, as when a gateway is late or a proxy fails. "+
+		"If those devices differ from the rest, %s more than its error.", 100*part, harm)
+}
+
+// remark adds a note that is no cause of the status. A degraded window's note is read as one, so a cause goes first.
+func (w *Window) remark(note string) {
+	if w.Status == StatusDegraded && w.Note == "" {
+		w.Note = "Answers may be missing."
+	}
+	w.Note = strings.TrimSpace(w.Note + " " + note)
 }
 
 // noteSumming puts first the causes of missing answers that only a summed query has.
