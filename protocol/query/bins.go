@@ -45,12 +45,12 @@ func (q *Query) WithGrid(points int) *Query {
 // Step is the distance between two points of the grid.
 func (q *Query) Step() float64 { return (q.Range[1] - q.Range[0]) / float64(q.Grid-1) }
 
-// Point returns the value of the grid's i-th point.
+// Point returns the value of the grid's i-th point, or of the nearest end if there is none.
 func (q *Query) Point(i int) float64 {
-	if i == q.Grid-1 { // the steps can add up to a little less
+	if i >= q.Grid-1 { // the steps can add up to a little less
 		return q.Range[1]
 	}
-	return q.Range[0] + float64(i)*q.Step()
+	return q.Range[0] + float64(max(i, 0))*q.Step()
 }
 
 // Clip moves a value into the range.

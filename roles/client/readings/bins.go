@@ -10,6 +10,7 @@ import (
 	"regexp"
 	"slices"
 	"strconv"
+	"strings"
 
 	"privapprox/protocol"
 	"privapprox/protocol/mechanism"
@@ -89,7 +90,11 @@ func (s Source) newBinner(q *query.Query) (*binner, error) {
 		return nil, err
 	}
 	if b.label != "" {
-		b.defaultLabel = s.DefaultLabels[b.label]
+		for name, value := range s.DefaultLabels {
+			if sandbox.Fold(name) == sandbox.Fold(b.label) {
+				b.defaultLabel = value
+			}
+		}
 	} else if q.Groups != nil {
 		b.column = q.Groups.By
 	}
@@ -111,6 +116,12 @@ func meterPatterns(matcher *query.Matcher) {
 func (b *binner) readLabels(ctx context.Context, s Source) (err error) {
 	if b.label != "" {
 		b.labels, err = s.labels(ctx, b.label)
+	}
+	for device, value := range b.labels {
+		// SQLite writes the real number 3 as "3.0", which belongs to the group "3".
+		if whole, isReal := strings.CutSuffix(value, ".0"); isReal && !slices.Contains(b.query.Groups.Values, value) {
+			b.labels[device] = whole
+		}
 	}
 	return s.unread(err)
 }

@@ -76,8 +76,10 @@ func TestAGroupComesFromAColumnOrElseALabel(t *testing.T) {
 		// The last two have no rows, so they share a result, but not a label.
 		check(ranged(t, "SELECT total(kwh) FROM readings", mode, byKind), "a b c idle absent", "[[6] [1] [11] [0] [10]]")
 	}
-	s.DefaultLabels = map[string]string{"kind": "gas"}
+	s.DefaultLabels = map[string]string{"Kind": "gas"}
 	expect(t, s, ranged(t, "SELECT kwh FROM readings", byKind), everything, "a c", "[[6] [1]]")
+	importLabels(t, s, "device,kind\nc,3.0\nd,1.5")
+	expect(t, s, ranged(t, "SELECT kwh FROM readings", byKind), everything, "c", "[[6]]")
 	// A policy that lists no label allows this query, so it must not fall back on one.
 	expect(t, s, ranged(t, "SELECT kwh, NULL AS kind FROM readings", byKind), everything, "a c", "[[11] [11]]")
 	if err := CheckQuery(ranged(t, "SELECT kind, kwh FROM readings", byKind)); err == nil {
