@@ -41,3 +41,16 @@ func TestAThinPaneOfAnOldRevisionCannotBeSolvedFor(t *testing.T) {
 		t.Errorf("the windows are\n%s\n%s", published[0], published[1])
 	}
 }
+
+// 50 answers near the top move the fleet's mean by less than its error, and one group's by three times its own.
+func TestALossThatCouldMoveOneGroupDegradesTheWindow(t *testing.T) {
+	for lost, want := range map[int64]string{5: StatusOK, 50: StatusDegraded} {
+		w := Window{Status: StatusOK, Answers: 16_000, Plan: Plan{S: 1}}
+		w.Mean = &Figure{Value: new(1.0), Error: new(0.025)}
+		w.Groups = []Group{{Count: 1000, Numbers: Numbers{Mean: &Figure{Value: new(1.0), Error: new(0.1)}}}}
+		w.noteLoss(lost, []float64{0, 8})
+		if w.Status != want {
+			t.Errorf("with %d lost the window is %s: %s", lost, w.Status, w.Note)
+		}
+	}
+}

@@ -1,6 +1,7 @@
 package estimate
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"slices"
@@ -160,6 +161,8 @@ func (w *Window) noteLoss(lost int64, ends []float64) {
 		harm = "the mean can be off by that part of the range"
 	case slices.ContainsFunc(w.Buckets, func(b Bucket) bool { return part > b.FractionError }):
 		harm = "a fraction can be off by that many points"
+	case slices.ContainsFunc(w.Groups, func(g Group) bool { return g.movedBy(w.lostDevices(lost), ends) }):
+		harm = "a group that they all belong to can be off by"
 	case mean != nil && mean.Value == nil && part > muchLost:
 		harm = "a figure can be off by that part of its range"
 	default:
@@ -168,6 +171,18 @@ func (w *Window) noteLoss(lost int64, ends []float64) {
 	w.Status = StatusDegraded
 	w.Note = fmt.Sprintf("%.3g%% of the answers were lost, as when a gateway is late or a proxy fails. "+
 		"If those devices differ from the rest, %s more than its error.", 100*part, harm)
+}
+
+// lostDevices is how many devices the lost answers stand for.
+func (w *Window) lostDevices(lost int64) float64 { return float64(lost) / cmp.Or(w.Plan.S, 1) }
+
+// movedBy reports whether so many more devices could move one of a group's figures by more than its error.
+func (g Group) movedBy(devices float64, ends []float64) bool {
+	part := devices / (devices + g.Count)
+	if mean := g.Mean; mean != nil && mean.Value != nil {
+		return part*max(*mean.Value-ends[0], ends[1]-*mean.Value) > *mean.Error
+	}
+	return slices.ContainsFunc(g.Buckets, func(b GroupBucket) bool { return b.FractionError != nil && part > *b.FractionError })
 }
 
 // remark adds a note that is no cause of the status. A degraded window's note is read as one, so a cause goes first.
