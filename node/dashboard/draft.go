@@ -54,7 +54,7 @@ func (d draft) parse() (*query.Query, string, error) {
 var (
 	bareKey = regexp.MustCompile(`^[a-z_]+$`)
 	// keyOrder is how people write the file. Other keys follow.
-	keyOrder = []string{"buckets", "slide", "window", "every", "sql", "name"}
+	keyOrder = []string{"buckets", "quantiles", "unit", "range", "slide", "window", "every", "sql", "name"}
 )
 
 func writeTable(file *strings.Builder, name string, table map[string]json.RawMessage) error {

@@ -25,6 +25,8 @@ func historyRequest(r *http.Request, status *wire.QueryStatus) (h wire.History, 
 			}
 		}
 	}
+	h.By = values.Get("by")
+	h.Timezone = values.Get("timezone")
 	if text := values.Get("step"); text != "" {
 		if h.Step, err = protocol.ParseDuration(text); err != nil {
 			return h, protocol.Invalidf("step: %w", err)

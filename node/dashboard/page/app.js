@@ -7,8 +7,9 @@ import { el, fill, patch } from "./dom.js";
 
 /** @type {{path: RegExp, tab: string, title: string, load: () => Promise<Page>}[]} */
 const routes = [
-  { path: /^#?\/?$/, tab: "#/", title: "Queries", load: () => import("./queries.js") },
-  { path: /^#\/query\/(?<id>[\w.-]+)$/, tab: "#/", title: "Query", load: () => import("./query.js") },
+  { path: /^#?\/?$/, tab: "#/", title: "Answer", load: () => import("./home.js") },
+  { path: /^#\/queries$/, tab: "#/queries", title: "Queries", load: () => import("./queries.js") },
+  { path: /^#\/query\/(?<id>[\w.-]+)$/, tab: "#/queries", title: "Query", load: () => import("./query.js") },
   { path: /^#\/new$/, tab: "#/new", title: "New query", load: () => import("./new-query.js") },
   { path: /^#\/fleet$/, tab: "#/fleet", title: "Fleet", load: () => import("./fleet.js") },
 ];
@@ -30,7 +31,7 @@ async function show() {
   for (const link of document.querySelectorAll(".top nav a")) {
     link.ariaCurrent = link.getAttribute("href") === route?.tab ? "page" : null;
   }
-  if (!route) fill(main, el("h1", null, "No such page"), el("a", { href: "#/" }, "See all queries"));
+  if (!route) fill(main, el("h1", null, "No such page"), el("a", { href: "#/queries" }, "See all queries"));
   else if (!page) fill(main, el("p", { class: "notice bad" }, "This page did not load. Check that privapprox is still running, then reload."));
   else unmount = page.mount(main, { ...route.path.exec(location.hash)?.groups });
   if (visit > 1) {

@@ -27,6 +27,18 @@ export function el(tag, props, ...children) {
 const properties = new Set(["value", "className", "htmlFor", "textContent", "tabIndex"]);
 
 /**
+ * A row of choices, with the first chosen.
+ * @param {string} name @param {string} label
+ * @param {Record<string, string>} titles by value
+ * @param {(value: string) => void} changed
+ * @returns {HTMLElement}
+ */
+export function radios(name, label, titles, changed) {
+  return el("div", { class: "switch", role: "radiogroup", "aria-label": label }, Object.entries(titles).map(([value, title], i) =>
+    el("label", null, el("input", { type: "radio", name, value, checked: i === 0, class: "visually-hidden", onchange: () => changed(value) }), title)));
+}
+
+/**
  * Replaces a node's children.
  * @param {Element} node
  * @param {...(Child | Child[])} children

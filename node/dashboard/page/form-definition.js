@@ -5,17 +5,17 @@ import { field } from "./form-field.js";
 
 /** @typedef {import("./form-field.js").FieldSpec} FieldSpec */
 /** @typedef {import("./form-buckets.js").Bucket} Bucket */
-/** @typedef {string | number | boolean | string[]} Value */
+/** @typedef {string | number | boolean | (string | number)[]} Value */
 /** @typedef {Record<string, Value | Bucket[] | Record<string, Value>>} Definition */
 /** @typedef {{values: Record<string, string>, buckets: Bucket[]}} Draft What was typed, by key. */
 
 /** @type {Draft} */
 export const example = {
-  values: { name: "household-use", sql: "SELECT sum(kwh) FROM readings", every: "30m", window: "4h", "budget.epsilon": "2" },
+  values: { name: "household-use", sql: "SELECT sum(kwh) FROM readings", every: "30m", window: "4h", range: "0, 8", unit: "kWh", "budget.epsilon": "2" },
   buckets: [{ match: "[0, 0.25]", label: "low" }, { match: "(0.25, 0.5]", label: "medium" }, { match: "(0.5, 1]", label: "high" }, { match: "(1, inf)", label: "very high" }],
 };
 
-/** @type {Record<"question" | "budget" | "rare", FieldSpec[]>} */
+/** @type {Record<"question" | "answer" | "groups" | "budget" | "rare", FieldSpec[]>} */
 const specs = {
   question: [
     { key: "name", label: "Name", wide: true },
@@ -24,6 +24,16 @@ const specs = {
     { key: "window", label: "Window", unset: "one epoch", hint: "The span of one result." },
     { key: "slide", label: "Slide", unset: "one epoch", hint: "The time between results." },
   ],
+  answer: [
+    { key: "answer", label: "Kind", wide: true, choices: { "": "A histogram: the share in each bucket", range: "A number: mean, total and quantiles" } },
+    { key: "range", answer: "range", label: "Range", kind: "numbers", hint: "Lowest, highest. Values are clipped to it; a narrow one gives less error." },
+    { key: "unit", answer: "range", label: "Unit", unset: "none" },
+    { key: "quantiles", answer: "range", label: "Quantiles", kind: "numbers", unset: "none", hint: "0.5, 0.95. They widen the mean’s error." },
+  ],
+  groups: [
+    { key: "groups.by", label: "Group by", unset: "no groups", wide: true, hint: "A column of the SQL’s result, or a label. It stays as private as the value." },
+    { key: "groups.values", label: "Groups", kind: "lines", wide: true, hint: "One a line. All remaining devices form the group “other”." },
+  ],
   budget: [
     {
       key: "mode", label: "Mode", wide: true, choices: { "": "Local: each device adds noise", summed: "Summed: two proxies add noise to the sum" },
@@ -31,7 +41,7 @@ const specs = {
     },
     { key: "budget.epsilon", mode: "local", label: "Ceiling on ε", kind: "number", unset: "2", hint: "Per answer." },
     { key: "budget.epsilon_per_day", mode: "summed", label: "ε per day", kind: "number", unset: "4", hint: "For all of a day’s answers." },
-    { key: "budget.error", label: "Error target", kind: "number", unset: "none", hint: "0.03 is ±3 points." },
+    { key: "budget.error", label: "Error target", kind: "number", unset: "none", hint: "0.03 is ±3 points of a bucket, or ±0.03 of a mean in its unit." },
     { key: "budget.confidence", label: "Confidence", kind: "number", unset: "0.95", hint: "Of the error bars." },
   ],
   rare: [
@@ -41,16 +51,17 @@ const specs = {
     { key: "budget.latency", label: "Latency", unset: "none", hint: "From epoch end to result." },
     { key: "duration", label: "Duration", unset: "until stopped", hint: "How long the query runs." },
     { key: "lookback", label: "Lookback", unset: "0s", hint: "Earlier rows the SQL may see." },
-    { key: "max_buckets", mode: "local", label: "Buckets per answer", kind: "number", unset: "1", hint: "How many rows count." },
+    { key: "max_buckets", answer: "buckets", mode: "local", label: "Buckets per answer", kind: "number", unset: "1", hint: "How many rows count." },
+    { key: "grid", answer: "range", label: "Grid", kind: "number", unset: "planned", hint: "Points over the range." },
     { key: "population", label: "Population", kind: "number", unset: "unknown", hint: "The number of devices." },
-    { key: "strata.by", mode: "local", label: "Strata by", unset: "none", hint: "A public device label." },
-    { key: "strata.values", mode: "local", label: "Strata values", kind: "lines", wide: true, hint: "One a line. All remaining devices form the stratum “other”." },
-    { key: "invert", label: "Count the devices that are not in each bucket", kind: "flag", wide: true },
+    { key: "strata.by", answer: "buckets", mode: "local", label: "Strata by", unset: "none", hint: "A public device label." },
+    { key: "strata.values", answer: "buckets", mode: "local", label: "Strata values", kind: "lines", wide: true, hint: "One a line. All remaining devices form the stratum “other”." },
+    { key: "invert", answer: "buckets", label: "Count the devices that are not in each bucket", kind: "flag", wide: true },
   ],
 };
 
-/** A field of the other mode is hidden, and keeps its text. @param {FieldSpec} spec @param {Draft} draft */
-const applies = ({ mode }, draft) => !mode || mode === (draft.values.mode || "local");
+/** A field of the other mode or kind of answer is hidden, and keeps its text. @param {FieldSpec} spec @param {Draft} draft */
+const applies = ({ mode, answer }, { values }) => (!mode || mode === (values.mode || "local")) && (!answer || answer === (values.answer || "buckets"));
 
 /**
  * Text that is not a number is passed on as it is, for the server to name the mistake.
@@ -60,6 +71,7 @@ const applies = ({ mode }, draft) => !mode || mode === (draft.values.mode || "lo
  */
 function parse(kind, text) {
   if (kind === "flag") return true;
+  if (kind === "numbers") return text.split(/[\s,[\]]+/).filter(Boolean).map((word) => (Number.isFinite(Number(word)) ? Number(word) : word));
   if (kind === "lines") return text.split("\n").map((line) => line.trim()).filter(Boolean);
   return kind === "number" && Number.isFinite(Number(text)) ? Number(text) : text;
 }
@@ -70,10 +82,10 @@ function parse(kind, text) {
  */
 export function definitionOf(draft) {
   /** @type {Definition} */
-  const definition = { buckets: draft.buckets };
+  const definition = draft.values.answer ? { range: [] } : { buckets: draft.buckets };
   for (const { key, kind } of Object.values(specs).flat().filter((spec) => applies(spec, draft))) {
     const text = draft.values[key]?.trim();
-    if (!text) continue;
+    if (!text || key === "answer") continue;
     const [outer, inner] = key.split(".");
     definition[outer] = inner ? Object.assign(definition[outer] ?? {}, { [inner]: parse(kind, text) }) : parse(kind, text);
   }
@@ -101,7 +113,8 @@ export function definitionEditor(draft, changed) {
   const rare = el("details", { class: "card" }, el("summary", {}, "More settings"), grid(specs.rare));
   rare.open = specs.rare.some(({ key }) => draft.values[key]);
   const node = el("div", { class: "form-sections" },
-    section("Question", grid(specs.question)), section("Buckets", buckets.node), section("Budget", grid(specs.budget)), rare);
+    section("Question", grid(specs.question)), section("Answer", grid(specs.answer), buckets.node),
+    section("Groups", grid(specs.groups)), section("Budget", grid(specs.budget)), rare);
 
   /** @param {import("./form-field.js").Field["inputs"][0]} input */
   const text = (input) => (input.type === "checkbox" && !input.matches(":checked") ? "" : input.value);
@@ -110,6 +123,7 @@ export function definitionEditor(draft, changed) {
     const typed = read();
     const hidden = Object.values(specs).flat().filter((spec) => !applies(spec, typed)).map(({ key }) => key);
     for (const f of fields) f.node.hidden = hidden.includes(f.key);
+    buckets.node.hidden = Boolean(typed.values.answer);
   };
   showMode();
   node.addEventListener("input", showMode);

@@ -13,12 +13,13 @@ import { el } from "./dom.js";
  * @typedef {object} FieldSpec
  * @property {string} key
  * @property {string} label
- * @property {"number" | "code" | "lines" | "flag"} [kind] One line of text by default.
+ * @property {"number" | "numbers" | "code" | "lines" | "flag"} [kind] One line of text by default.
  * @property {string} [hint]
  * @property {string} [unset] What holds while the field is empty.
  * @property {boolean} [wide]
  * @property {Record<string, string>} [choices] Titles by value, for a field that is chosen from a list.
  * @property {"local" | "summed"} [mode] The only mode that takes it.
+ * @property {"buckets" | "range"} [answer] The only kind of answer that takes it.
  */
 
 /**

@@ -12,6 +12,11 @@ export function number(value, decimals = 0) {
   return formats[decimals].format(value).replace(/^-(?=[0.]+$)/, "").replace("-", "−");
 }
 
+/** Never has an exponent: 43251 to 3 digits is "43,300". @param {number} value @param {number} digits @returns {string} */
+export function significant(value, digits) {
+  return (value || 0).toLocaleString("en-US", { maximumSignificantDigits: digits }).replace("-", "−");
+}
+
 /** 0.423 is "42.3%". @param {number | null | undefined} fraction @param {number} [decimals] @returns {string} */
 export function percent(fraction, decimals = 1) {
   return fraction == null || !Number.isFinite(fraction) ? missing : number(fraction * 100, decimals) + "%";

@@ -1,10 +1,13 @@
-// One window as a table whose rows hold the bars, for all devices and by stratum.
+// One window as a table whose rows hold the bars, for all devices and by stratum or group.
 
+import { groupMeans, headline } from "./answer.js";
 import { el } from "./dom.js";
+import { tooNoisy } from "./figure.js";
 import { number, percent, plural } from "./format.js";
 import { axis, bar, cells, errorText, interval, key, maybeZero, scaleFor, trueTotal, valueText } from "./interval.js";
 
 /** @import { Bucket, Definition, Result, Unit } from "./schema.js" */
+/** @import { Interval } from "./interval.js" */
 /** @import { Child } from "./dom.js" */
 
 /**
@@ -16,8 +19,8 @@ import { axis, bar, cells, errorText, interval, key, maybeZero, scaleFor, trueTo
 /** @type {Unit[]} */
 const units = ["fraction", "count"];
 
-/** @param {Result} result @param {View} view @returns {HTMLElement} */
-export function histogram(result, view) {
+/** A window’s figures, under what may be wrong with them. @param {Result} result @param {View} view @returns {HTMLElement} */
+export function windowFigures(result, view) {
   const facts = [
     plural(result.answers, "answer"),
     result.epochs > 0 && plural(result.epochs, "epoch"),
@@ -25,14 +28,14 @@ export function histogram(result, view) {
     result.rejected > 0 && `${number(result.rejected)} rejected`,
     result.incomplete > 0 && `${number(result.incomplete)} incomplete`,
   ];
-  return el("section", { "data-window-end": result.end, "data-status": result.status, "aria-label": "Histogram" },
+  return el("section", { "data-window-end": result.end, "data-status": result.status, "aria-label": "Figures" },
     el("p", { class: "muted" }, facts.filter(Boolean).join(" · ")),
     el("p", { class: "notice warn" }, result.status === "degraded" && degradation(result)),
     el("p", { class: "notice warn", "data-note": "" }, result.note && `Note: ${result.note}`),
     result.status === "too_few"
       ? el("p", { class: "empty gap" }, el("strong", null, "Too few answers. "),
         "No epoch here reached the fleet’s minimum batch, so no figures are published. That does not mean zero.")
-      : figures(result, view));
+      : view.definition.range ? headline(result, view.definition) : figures(result, view));
 }
 
 /** @param {Result} result @returns {string} */
@@ -90,27 +93,50 @@ function figures(result, { unit, definition }) {
   ];
 }
 
-/** The strata side by side, on one scale. @param {Result} result @param {View} view @returns {Child[]} */
-export function strata(result, { unit, definition }) {
-  const title = el("h2", null, `By ${definition.strata?.by}`);
+/** @typedef {{label: string, detail: string, rows: {label: string, estimate: Interval | null}[]}} Part A stratum or a group. */
+
+/** The strata or groups side by side. @param {Result} result @param {View} view @returns {Child[]} */
+export function breakdown(result, view) {
+  const { definition, unit } = view;
+  const title = el("h2", null, `By ${(definition.strata ?? definition.groups)?.by}`);
+  if (definition.range) return [title, ...groupMeans(result.groups ?? [], definition)];
+  if (definition.groups) {
+    const parts = (result.groups ?? []).map((group) => ({
+      label: group.label,
+      detail: `${number(group.count)} ± ${number(group.count_error)} device-epochs`,
+      rows: (group.buckets ?? []).map((bucket) => ({
+        label: bucket.label,
+        estimate: unit === "fraction" && bucket.fraction == null ? null : interval(/** @type {Bucket} */ (bucket), unit, group.truth ?? 0),
+      })),
+    }));
+    return [title, sideBySide(parts, result, view), el("p", { class: "footnote" }, "A fraction is of its group’s device-epochs that had a value.")];
+  }
   if (!result.strata) {
     return [title, el("p", { class: "empty gap" }, "No figures by stratum here: in some epoch, a stratum had fewer answers than the minimum batch.")];
   }
-  const columns = result.strata.map((stratum) => {
+  const parts = result.strata.map((stratum) => {
     const total = trueTotal(stratum, definition.invert);
-    return cells(stratum).map((bucket) => interval(bucket, unit, total));
+    return {
+      label: stratum.label,
+      detail: `${plural(stratum.answers, "answer")} · ${percent(stratum.s, stratum.s < 0.1 ? 2 : 0)} sampled`,
+      rows: cells(stratum).map((bucket) => ({ label: bucket.label, estimate: interval(bucket, unit, total) })),
+    };
   });
-  const scale = scaleFor(columns, result.buckets.length);
-  const head = el("tr", null,
-    el("th", { scope: "col" }, definition.invert ? "Not in bucket" : "Bucket"),
-    result.strata.map(({ label, answers, s }) => el("th", { scope: "col", "data-stratum": label },
-      el("strong", null, label), el("small", null, `${plural(answers, "answer")} · ${percent(s, s < 0.1 ? 2 : 0)} sampled`), axis(scale, unit))));
-  const rows = cells(result).map((bucket, i) => el("tr", { class: bucket === result.no_value ? "no-value" : null },
-    el("th", { scope: "row" }, el("span", { class: "label" }, bucket.label)),
-    columns.map(({ [i]: estimate }) => estimate
-      ? el("td", null, bar(estimate, scale), el("small", null,
-        el("strong", null, valueText(estimate.value, unit, estimate.error)), " ", errorText(estimate.error, unit), maybeZero(estimate) && " · may be zero"))
-      : el("td", { class: "muted" }, "no answers"))));
-  return [title, el("div", { class: "table-scroll", tabindex: 0, role: "region", "aria-label": "Strata" },
-    el("table", { class: "strata" }, el("thead", null, head), el("tbody", null, rows)))];
+  return [title, sideBySide(parts, result, view)];
+}
+
+/** @param {Part[]} parts @param {Result} result @param {View} view @returns {HTMLElement} all on one scale */
+function sideBySide(parts, result, { unit, definition }) {
+  const scale = scaleFor(parts.map(({ rows }) => rows.flatMap(({ estimate }) => estimate ?? [])), result.buckets.length);
+  /** @param {Interval} estimate */
+  const text = (estimate) =>
+    [el("strong", null, valueText(estimate.value, unit, estimate.error)), " ", errorText(estimate.error, unit), maybeZero(estimate) && " · may be zero"];
+  return el("div", { class: "parts" }, parts.map(({ label, detail, rows }) => el("section", { "data-group": label },
+    el("h3", null, label),
+    el("p", { class: "muted" }, detail),
+    rows.length > 0 && axis(scale, unit),
+    rows.flatMap(({ label: bucket, estimate }) => [
+      el("p", null, el("span", null, definition.invert && "Not ", bucket), el("span", null, estimate ? text(estimate) : tooNoisy)),
+      estimate ? bar(estimate, scale) : el("div", { class: "plot" }),
+    ]))));
 }

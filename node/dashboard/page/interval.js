@@ -3,6 +3,7 @@
 import { el } from "./dom.js";
 import { number, percent } from "./format.js";
 
+/** @import { Point } from "./figure.js" */
 /** @import { Bucket, Histogram, Unit } from "./schema.js" */
 
 /** @typedef {{value: number, error: number, truth: number | null}} Interval */
@@ -32,7 +33,7 @@ export function interval(bucket, unit, total) {
   return { value: bucket.fraction, error: bucket.fraction_error, truth: bucket.truth != null && total ? bucket.truth / total : null };
 }
 
-/** Whether the interval reaches down to zero. @param {Interval} estimate @returns {boolean} */
+/** Whether the interval reaches down to zero. @param {{value: number, error: number}} estimate @returns {boolean} */
 export function maybeZero({ value, error }) {
   return value <= error;
 }
@@ -99,6 +100,16 @@ export function bar(estimate, scale) {
     mark(maybeZero(estimate) ? "bar unsure" : "bar", 0, value, scale),
     mark(value < error ? "whisker clipped" : "whisker", value - error, value + error, scale),
     truth != null && truth <= scale.top && mark("truth", truth, truth, scale));
+}
+
+/** An interval on a scale that need not start at zero. @param {Point | null} point @param {number} least @param {number} most @returns {HTMLElement} */
+export function spread(point, least, most) {
+  const scale = { top: most - least || 1, ticks: [] };
+  /** @param {string} kind @param {number} from @param {number} to */
+  const at = (kind, from, to) => mark(kind, from - least, to - least, scale);
+  return el("div", { class: "plot spread", "aria-hidden": true }, point && [
+    at("whisker", point.low, point.high), at("dot", point.value, point.value), point.truth != null && at("truth", point.truth, point.truth),
+  ]);
 }
 
 /** @param {Scale} scale @param {Unit} unit @returns {HTMLElement} */

@@ -1,11 +1,12 @@
-// What the timeline draws beside uPlot's lines: gaps, revisions and lone points.
+// What the charts draw beside uPlot's lines: gaps, revisions and lone points.
 
 import uPlot from "./vendor/uplot/uPlot.esm.js";
+import { parts } from "./bands.js";
 
 /** @import { Result } from "./schema.js" */
 /** @import { Series } from "./timeline.js" */
 
-/** @typedef {Record<"accent" | "band" | "truth" | "muted" | "line" | "panel" | "text" | "warn", string>} Palette */
+/** @typedef {Record<"truth" | "muted" | "line" | "panel" | "text" | "warn", string> & {curves: string[]}} Palette */
 
 const day = 86400;
 
@@ -25,9 +26,9 @@ export function timeTicks(_, ticks) {
 /** The stylesheet's colours, which a canvas cannot name. @returns {Palette} */
 export function palette() {
   const style = getComputedStyle(document.documentElement);
-  const [accent, band, truth, muted, line, panel, text, warn] =
-    ["accent", "band", "truth", "muted", "line", "panel", "text", "warn"].map((name) => style.getPropertyValue(`--${name}`));
-  return { accent, band, truth, muted, line, panel, text, warn };
+  const [truth, muted, line, panel, text, warn, ...curves] =
+    ["truth", "muted", "line", "panel", "text", "warn", "accent", "second", "third", "fourth"].map((name) => style.getPropertyValue(`--${name}`).trim());
+  return { truth, muted, line, panel, text, warn, curves };
 }
 
 /** @param {uPlot} chart @param {string} when @returns {number} in canvas pixels */
@@ -92,8 +93,7 @@ export function drawGaps(chart, results, colours) {
 }
 
 /**
- * Marks zero, revisions, degraded windows, the window that the histogram shows,
- * and windows without a neighbour, which a line would not show.
+ * Marks zero, revisions, degraded windows and the window on show.
  * @param {uPlot} chart @param {Series} series @param {Palette} colours
  */
 export function drawMarks(chart, { results, revisions, shown }, colours) {
@@ -101,7 +101,7 @@ export function drawMarks(chart, { results, revisions, shown }, colours) {
   const px = uPlot.pxRatio;
   const yOf = (/** @type {number} */ value) => chart.valToPos(value, "y", true);
   startLabels(pen);
-  stroke(pen, colours.muted, [], [[left, yOf(0), left + width, yOf(0)]]);
+  if (yOf(0) >= top && yOf(0) <= top + height + px) stroke(pen, colours.muted, [], [[left, yOf(0), left + width, yOf(0)]]);
 
   let labelledUntil = -Infinity;
   for (const { revision, from } of revisions) {
@@ -114,21 +114,37 @@ export function drawMarks(chart, { results, revisions, shown }, colours) {
     labelledUntil = x + 24 * px;
   }
 
-  results.forEach((result, i) => {
-    const x = xOf(chart, result.end);
-    const [high, low, value, truth] = chart.data.slice(1).map((values) => values[i]);
-    if (result.status === "degraded") {
-      pen.fillStyle = colours.warn;
-      pen.fillRect(x - px, top + height - 5 * px, 2 * px, 5 * px);
-    }
-    const alone = chart.data[3][i - 1] == null && chart.data[3][i + 1] == null;
-    if (high == null || low == null || value == null || !(alone || result === shown)) return;
-    stroke(pen, colours.accent, [], [[x, yOf(low), x, yOf(high)]]);
-    if (alone && truth != null) stroke(pen, colours.truth, [4, 3], [[x - 9 * px, yOf(truth), x + 9 * px, yOf(truth)]]);
-    pen.fillStyle = colours.accent;
-    pen.beginPath();
-    pen.arc(x, yOf(value), 3 * px, 0, 2 * Math.PI);
-    pen.fill();
+  pen.fillStyle = colours.warn;
+  for (const { status, end } of results) {
+    if (status === "degraded") pen.fillRect(xOf(chart, end) - px, top + height - 5 * px, 2 * px, 5 * px);
+  }
+  pen.restore();
+  drawPoints(chart, colours, (i) => results[i] === shown);
+}
+
+/**
+ * Draws the chosen points, and those without a neighbour, which a line would not show.
+ * @param {uPlot} chart @param {Palette} colours @param {(index: number) => boolean} chosen
+ */
+export function drawPoints(chart, colours, chosen) {
+  const { ctx: pen, data: [xs, ...series] } = chart;
+  const px = uPlot.pxRatio;
+  const yOf = (/** @type {number} */ value) => chart.valToPos(value, "y", true);
+  pen.save();
+  colours.curves.slice(0, series.length / parts.length).forEach((colour, curve) => {
+    const own = series.slice(curve * parts.length, (curve + 1) * parts.length);
+    xs.forEach((at, i) => {
+      const [high, low, value, truth] = own.map((values) => values[i]);
+      const alone = own[2][i - 1] == null && own[2][i + 1] == null;
+      if (high == null || low == null || value == null || !(alone || chosen(i))) return;
+      const x = chart.valToPos(at, "x", true);
+      stroke(pen, colour, [], [[x, yOf(low), x, yOf(high)]]);
+      if (alone && truth != null) stroke(pen, colours.truth, [4, 3], [[x - 9 * px, yOf(truth), x + 9 * px, yOf(truth)]]);
+      pen.fillStyle = colour;
+      pen.beginPath();
+      pen.arc(x, yOf(value), 3 * px, 0, 2 * Math.PI);
+      pen.fill();
+    });
   });
   pen.restore();
 }

@@ -4,7 +4,7 @@ import { el } from "./dom.js";
 import { definitionEditor, definitionOf, example } from "./form-definition.js";
 import { field, showErrors } from "./form-field.js";
 import { planCurve } from "./plan-curve.js";
-import { planSummary } from "./plan-summary.js";
+import { measureOf, planSummary } from "./plan-summary.js";
 
 /**
  * @typedef {object} Plan
@@ -71,18 +71,19 @@ export function mount(root) {
     panel.setAttribute("aria-busy", "false");
     if (reply instanceof Error) {
       summary.replaceChildren(el("p", { class: "notice bad" }, `No estimate: ${reply.message}`));
-      curve.show([], null, 0);
+      curve.show([], null, 0, measureOf(draft.values));
       return null;
     }
     const unplaced = showErrors(editor.fields(), reply.errors ?? []);
-    const figures = reply.expected && reply.devices ? planSummary(reply.expected, reply.devices, Number(draft.values["budget.confidence"]) || 0.95) : [];
+    const measure = measureOf(draft.values);
+    const figures = reply.expected && reply.devices ? planSummary(reply.expected, reply.devices, Number(draft.values["budget.confidence"]) || 0.95, measure) : [];
     if (!reply.expected && reply.errors?.length > unplaced.length) figures.push(el("p", { class: "muted" }, "Correct the marked fields to see an estimate."));
     summary.replaceChildren(...figures,
       ...unplaced.map((text) => el("p", { class: "form-error" }, text)),
       ...(reply.warnings ?? []).map((text) => el("p", { class: "notice warn" }, el("strong", {}, "Warning: "), text)));
     const { expected } = reply;
     const point = expected && { perDay: expected.summed?.epsilon_per_day ?? expected.epsilon_per_day ?? NaN, error: expected.fraction_error };
-    curve.show(reply.modes ?? [], point, Math.max(0, Number(draft.values["budget.error"]) || 0));
+    curve.show(reply.modes ?? [], point, Math.max(0, Number(draft.values["budget.error"]) || 0), measure);
     return reply;
   }
 

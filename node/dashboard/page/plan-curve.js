@@ -1,6 +1,9 @@
 // The planner's error against ε a day in both modes, with the current plan marked.
 import { el } from "./dom.js";
+import { significant } from "./format.js";
 import uPlot from "./vendor/uplot/uPlot.esm.js";
+
+/** @import { Measure } from "./plan-summary.js" */
 
 /** @typedef {{epsilon_per_day: number, local: number | null, summed: number | null}} Row */
 /** @typedef {{perDay: number, error: number}} Point */
@@ -8,10 +11,11 @@ import uPlot from "./vendor/uplot/uPlot.esm.js";
 const height = 210;
 const modes = /** @type {const} */ (["local", "summed"]);
 
-/** @returns {{node: HTMLElement, show: (rows: Row[], current: Point | null, target: number) => void, destroy: () => void}} */
+/** @returns {{node: HTMLElement, show: (rows: Row[], current: Point | null, target: number, measure: Measure) => void, destroy: () => void}} */
 export function planCurve() {
   const canvas = el("div", { class: "plan-curve", role: "img" });
-  const node = el("figure", { class: "plan-figure" }, el("figcaption", {}, "Least error, in points: ",
+  const title = el("span");
+  const node = el("figure", { class: "plan-figure" }, el("figcaption", {}, title, ": ",
     el("span", { class: "plan-local" }, "╌ local"), " and ", el("span", { class: "plan-summed" }, "─ summed")), canvas);
   /** @type {Point | null} */
   let current = null;
@@ -26,7 +30,7 @@ export function planCurve() {
     ctx.save();
     Object.assign(ctx, { fillStyle: colour("--text")(), strokeStyle: colour("--text")(), lineWidth: px, font: `${12 * px}px system-ui, sans-serif`, textBaseline: "bottom" });
     if (target) {
-      const y = plot.valToPos(100 * target, "y", true);
+      const y = plot.valToPos(target, "y", true);
       ctx.setLineDash([4 * px, 4 * px]);
       ctx.stroke(new Path2D(`M${bbox.left} ${y}h${bbox.width}`));
       ctx.textAlign = "right";
@@ -34,7 +38,7 @@ export function planCurve() {
     }
     if (current) {
       const x = plot.valToPos(current.perDay, "x", true);
-      const y = plot.valToPos(100 * current.error, "y", true);
+      const y = plot.valToPos(current.error, "y", true);
       const side = x > bbox.left + 0.55 * bbox.width ? -1 : 1;
       ctx.beginPath();
       ctx.arc(x, y, 5 * px, 0, 2 * Math.PI);
@@ -51,7 +55,7 @@ export function planCurve() {
    * @returns {[number, number]}
    */
   function errorRange(_, low, high) {
-    const all = [low, high, 100 * target, 100 * (current?.error ?? 0)].filter((v) => v > 0);
+    const all = [low, high, target, current?.error ?? 0].filter((v) => v > 0);
     return all.length ? [Math.min(...all) / 1.4, Math.max(...all) * 2] : [1, 10];
   }
 
@@ -74,7 +78,8 @@ export function planCurve() {
     },
     axes: [
       { ...axis, ...logTicks, size: 24, label: "ε per day (lower is more private)", labelFont: axis.font, labelSize: 18, values: (_, ticks) => ticks.map((tick) => Number(tick.toPrecision(2))) },
-      { ...axis, ...logTicks, size: 48, values: (_, ticks) => ticks.map((tick) => `±${Number(tick.toPrecision(2))}`) },
+      { ...axis, ...logTicks, size: (_, labels) => Math.max(48, ...(labels ?? []).map((text) => 8 + 7.5 * text.length)),
+        values: (_, ticks) => ticks.map((tick) => `±${significant(tick, 2)}`) },
     ],
     series: [{}, { stroke: colour("--truth"), width: 2, dash: [6, 4], points: { show: false } }, { stroke: colour("--accent"), width: 2, points: { show: false } }],
     hooks: { draw: [annotate] },
@@ -89,14 +94,16 @@ export function planCurve() {
 
   return {
     node,
-    show(rows, point, errorTarget) {
+    show(rows, point, errorTarget, { unit, factor }) {
       node.hidden = !rows.some((row) => row.local || row.summed);
       if (node.hidden) return;
-      [current, target] = [point, errorTarget];
-      plot.setData([rows.map((row) => row.epsilon_per_day), ...modes.map((mode) => rows.map((row) => row[mode] && 100 * row[mode]))]);
-      const inWords = (/** @type {Row} */ row) => modes.map((mode) => `${mode} ${row[mode] ? `±${(100 * row[mode]).toFixed(1)}` : "none"}`).join(", ");
+      current = point && { ...point, error: factor * point.error };
+      target = factor * errorTarget;
+      title.textContent = unit ? `Least error, in ${unit}` : "Least error";
+      plot.setData([rows.map((row) => row.epsilon_per_day), ...modes.map((mode) => rows.map((row) => row[mode] && factor * row[mode]))]);
+      const inWords = (/** @type {Row} */ row) => modes.map((mode) => `${mode} ${row[mode] ? `±${significant(factor * row[mode], 2)}` : "none"}`).join(", ");
       const samples = [rows[0], rows[rows.length >> 1], rows[rows.length - 1]];
-      canvas.setAttribute("aria-label", `Least error in points. ${samples.map((row) => `At ε ${row.epsilon_per_day} a day: ${inWords(row)}.`).join(" ")}`);
+      canvas.setAttribute("aria-label", `${title.textContent}. ${samples.map((row) => `At ε ${row.epsilon_per_day} a day: ${inWords(row)}.`).join(" ")}`);
     },
     destroy() {
       sizes.disconnect();

@@ -1,6 +1,7 @@
 // What the planner expects of a query, in figures and words.
 import { el } from "./dom.js";
-import { bytes, epsilon, number } from "./format.js";
+import { withUnit } from "./figure.js";
+import { bytes, epsilon, number, significant } from "./format.js";
 
 /**
  * @typedef {object} Expected
@@ -15,6 +16,13 @@ import { bytes, epsilon, number } from "./format.js";
  * @property {string} limited_by
  */
 
+/** @typedef {{of: string, unit: string, factor: number}} Measure What an error is of, and how it is written. */
+
+/** @param {Record<string, string>} values the form's @returns {Measure} */
+export function measureOf({ answer, unit = "" }) {
+  return answer ? { of: "of the mean", unit: unit.trim(), factor: 1 } : { of: "per bucket", unit: "points", factor: 100 };
+}
+
 /** @type {Record<string, string>} */
 const reasons = {
   every_device: "which is the most accurate",
@@ -28,9 +36,6 @@ const reasons = {
   epsilon_per_day: "the most that the devices’ daily ε allows",
 };
 
-/** @param {number} value @param {number} digits */
-const significant = (value, digits) => value.toLocaleString("en", { maximumSignificantDigits: digits });
-
 /** @param {string} key @param {string} name @param {string} value @param {string} detail */
 const figure = (key, name, value, detail) =>
   el("div", {}, el("dt", {}, name), el("dd", { "data-expected": key }, value), el("dd", { class: "form-hint" }, detail));
@@ -39,7 +44,7 @@ const figure = (key, name, value, detail) =>
 function cost({ epsilon: perAnswer = NaN, epsilon_per_day: perDay, summed }) {
   if (summed) {
     return [
-      figure("epsilon", "ε per answer", epsilon(summed.epsilon), `at δ = ${summed.delta.toExponential()}, if one of a device’s two proxies is honest`),
+      figure("epsilon", "ε per answer", epsilon(summed.epsilon), `at δ = ${significant(summed.delta, 3)}, if one of a device’s two proxies is honest`),
       figure("epsilon_per_day", "ε per day", epsilon(summed.epsilon_per_day), "on the same terms, of each device’s cap for summed queries"),
     ];
   }
@@ -54,13 +59,15 @@ function cost({ epsilon: perAnswer = NaN, epsilon_per_day: perDay, summed }) {
  * @param {Expected} expected
  * @param {number} devices
  * @param {number} confidence
+ * @param {Measure} measure
  * @returns {HTMLElement[]}
  */
-export function planSummary(expected, devices, confidence) {
+export function planSummary(expected, devices, confidence, { of, unit, factor }) {
   const reason = reasons[expected.limited_by];
   return [
     el("dl", { class: "plan-figures" },
-      figure("fraction_error", "Error", `±${significant(100 * expected.fraction_error, 2)} points`, `per bucket in a full window, at ${significant(100 * confidence, 6)}% confidence`),
+      figure("fraction_error", "Error", withUnit(`±${significant(factor * expected.fraction_error, 2)}`, unit),
+        `${of} in a full window, at ${significant(100 * confidence, 6)}% confidence`),
       figure("bytes", "Traffic per epoch", bytes(expected.bytes), `${number(expected.answers)} answers, from all clients`),
       cost(expected)),
     el("p", { class: "form-hint" },

@@ -2,12 +2,13 @@
 
 import { onOverview } from "./api.js";
 import { el, patch } from "./dom.js";
-import { epsilon, number } from "./format.js";
+import { withUnit } from "./figure.js";
+import { epsilon, number, significant } from "./format.js";
 import { stateBadge } from "./state.js";
 
 /** @import { Overview, Query } from "./schema.js" */
 
-const columns = { answers: "Answers, last epoch", error: "Widest error", epsilon: "Privacy cost" };
+const columns = { answers: "Answers, last epoch", error: "Error", epsilon: "Privacy cost" };
 
 /** @param {HTMLElement} root @returns {() => void} */
 export function mount(root) {
@@ -24,13 +25,16 @@ export function mount(root) {
   });
 }
 
+/** @param {boolean} connected @returns {HTMLElement} */
+export function nothingYet(connected) {
+  return connected
+    ? el("p", { class: "empty" }, "No queries yet. ", el("a", { href: "#/new" }, "Ask the fleet a question"), " to see a live answer.")
+    : el("p", { class: "empty" }, "Queries will be shown once the aggregator answers.");
+}
+
 /** @param {Overview} overview @returns {HTMLElement} */
 function list({ queries, connected }) {
-  if (!queries?.length) {
-    return connected
-      ? el("p", { class: "empty" }, "No queries yet. ", el("a", { href: "#/new" }, "Ask the fleet a question"), " to see a live histogram.")
-      : el("p", { class: "empty" }, "Queries will be listed once the aggregator answers.");
-  }
+  if (!queries?.length) return nothingYet(connected);
   return el("table", { class: "queries" },
     el("thead", null, el("tr", null,
       el("th", { scope: "col" }, "Query"),
@@ -58,8 +62,8 @@ function row(query) {
 /** @param {Query} query @returns {(string | HTMLElement)[]} */
 function errorAgainstTarget({ fraction_error: error, definition }) {
   const target = definition.budget.error;
-  const points = (/** @type {number} */ fraction) => `± ${number(fraction * 100, 1)}`;
-  const figure = error ? `${points(error)} points` : "–";
+  const points = (/** @type {number} */ half) => `± ${definition.range ? significant(half, 2) : number(half * 100, 1)}`;
+  const figure = error ? withUnit(points(error), definition.range ? definition.unit : "points") : "–";
   if (!target) return [figure, el("small", null, "no target")];
   if (!error) return [figure, el("small", null, `target ${points(target)}`)];
   const [verdict, tone] = error <= target ? ["✓ within", "good"] : ["▲ above", "warn"];

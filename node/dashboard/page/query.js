@@ -1,10 +1,11 @@
 // The page of one query. Controls are made once and figures patched in, so focus stays put.
 
 import { get, onOverview, url } from "./api.js";
-import { el, fill, patch } from "./dom.js";
+import { el, fill, patch, radios } from "./dom.js";
 import { span } from "./format.js";
-import { histogram, strata } from "./histogram.js";
+import { breakdown, windowFigures } from "./histogram.js";
 import { privacyCard } from "./privacy.js";
+import { hasProfile, Profile } from "./profile.js";
 import { rangePicker } from "./range.js";
 import { bounds, Results } from "./results.js";
 import { ended, stateBadge } from "./state.js";
@@ -27,7 +28,7 @@ export function mount(root, { id }) {
     } else if (!page) {
       patch(root, el("p", { class: "card empty" },
         connected ? "The aggregator does not list this query. If it was just submitted, it will appear here. " : "This query will be shown once the aggregator answers. ",
-        el("a", { href: "#/" }, "See all queries")));
+        el("a", { href: "#/queries" }, "See all queries")));
     }
   });
   return () => {
@@ -46,6 +47,7 @@ class QueryPage {
   #query;
   #results;
   #timeline;
+  #profile;
   #stop;
 
   #state = el("span", { id: "state", role: "status" });
@@ -54,8 +56,8 @@ class QueryPage {
   #title = el("h2");
   #stepper = el("div", { class: "buttons" });
   #notes = el("div", { role: "status" });
-  #histogram = el("div");
-  #strata = el("section", { class: "card", id: "strata", hidden: true });
+  #figures = el("div");
+  #breakdown = el("section", { class: "card", id: "breakdown", hidden: true });
   #privacy = privacyCard();
 
   /** @param {HTMLElement} root @param {Query} query */
@@ -72,6 +74,8 @@ class QueryPage {
       },
     });
 
+    this.#profile = hasProfile(query.definition) ? new Profile(query.query, query.definition) : undefined;
+
     const { sql, every, window, slide } = query.definition;
     document.title = `${query.name} · PrivApprox`;
     fill(root,
@@ -81,12 +85,11 @@ class QueryPage {
         el("span", { class: "muted" }, `Devices answer every ${every}; a window covers ${window} and slides by ${slide}.`)),
       this.#stop.question,
       this.#note,
-      el("div", { class: "toolbar" }, range.select, this.#unitSwitch(), this.#downloads),
+      el("div", { class: "toolbar" }, range.select, !query.definition.range && this.#unitSwitch(), this.#downloads),
       range.form,
-      el("div", { class: "card" }, el("div", { class: "card-head" }, this.#title, this.#stepper), this.#notes, this.#histogram),
-      this.#strata,
-      this.#privacy.node,
-      this.#timeline.node);
+      el("div", { class: "card" }, el("div", { class: "card-head" }, this.#title, this.#stepper), this.#notes, this.#figures),
+      this.#breakdown,
+      query.definition.range ? [this.#timeline.node, this.#profile?.node, this.#privacy.node] : [this.#privacy.node, this.#timeline.node]);
     this.#redraw();
   }
 
@@ -112,19 +115,15 @@ class QueryPage {
     this.#frame = Infinity; // Keeps a late reply from drawing.
     this.#results.close();
     this.#timeline.close();
+    this.#profile?.close();
   }
 
   /** @returns {HTMLElement} */
   #unitSwitch() {
-    /** @param {Unit} unit @param {string} title */
-    const option = (unit, title) => el("label", null, el("input", {
-      type: "radio", name: "unit", value: unit, checked: unit === this.#unit, class: "visually-hidden",
-      onchange: () => {
-        this.#unit = unit;
-        this.#redraw();
-      },
-    }), title);
-    return el("div", { class: "switch", role: "radiogroup", "aria-label": "Show as" }, option("fraction", "Fractions"), option("count", "Counts"));
+    return radios("unit", "Show as", { fraction: "Fractions", count: "Counts" }, (unit) => {
+      this.#unit = /** @type {Unit} */ (unit);
+      this.#redraw();
+    });
   }
 
   /** Draws once for a burst of changes. */
@@ -141,15 +140,17 @@ class QueryPage {
     /** @type {View} */
     const view = { unit: this.#unit, definition };
     const estimated = shown?.status === "too_few" ? undefined : shown;
-    patch(this.#title, shown ? span(shown.start, shown.end) : "Histogram");
+    patch(this.#title, shown ? span(shown.start, shown.end) : "Result");
     patch(this.#stepper, shown && this.#steps());
     patch(this.#notes, notes.map((note) => el("p", { class: "notice" }, note)));
-    patch(this.#histogram, shown ? histogram(shown, view) : el("p", { class: "empty" }, this.#whyEmpty()));
-    this.#strata.hidden = !(definition.strata && estimated);
-    patch(this.#strata, definition.strata && estimated && strata(estimated, view));
+    patch(this.#figures, shown ? windowFigures(shown, view) : el("p", { class: "empty" }, this.#whyEmpty()));
+    const split = (definition.strata || definition.groups) && estimated;
+    this.#breakdown.hidden = !split;
+    patch(this.#breakdown, split && breakdown(split, view));
     patch(this.#downloads, series.length > 0 && this.#downloadLinks());
     this.#privacy.update(estimated?.privacy ?? this.#query, estimated?.privacy);
     this.#timeline.update({ results: series, revisions: this.#revisions, shown, view });
+    this.#profile?.update(this.#results.span, this.#results.isLive);
   }
 
   /** @returns {string} */

@@ -16,6 +16,16 @@
 
 /** @typedef {Histogram & {label: string, s: number}} Stratum */
 
+/** @typedef {{value: number | null, error: number | null, truth?: number}} Figure Null where the noise leaves it undefined. */
+
+/** @typedef {{q: number, value: number | null, low: number | null, high: number | null, truth?: number}} Quantile */
+
+/** @typedef {{mean?: Figure, total?: Figure, quantiles?: Quantile[]}} Numbers The figures of a query with a range. */
+
+/** @typedef {Omit<Bucket, "fraction" | "fraction_error"> & {fraction: number | null, fraction_error: number | null}} GroupBucket */
+
+/** @typedef {Numbers & {label: string, count: number, count_error: number, truth?: number, buckets?: GroupBucket[]}} Group */
+
 /** @typedef {{epsilon: number, epsilon_per_day: number, delta: number, rho: number}} Summed */
 
 /** @typedef {{epsilon?: number | null, summed?: Summed}} Cost A summed query has no local ε. */
@@ -27,14 +37,16 @@
 
 /**
  * A window; the browser has taken that name.
- * @typedef {Histogram & {start: string, end: string, status: "ok" | "degraded" | "too_few",
+ * @typedef {Histogram & Numbers & {start: string, end: string, status: "ok" | "degraded" | "too_few",
  *   rejected: number, incomplete: number, epochs: number, epochs_omitted: number, answers_dropped?: number, confidence: number,
- *   plan: {revision: number, mechanism: string, s: number}, privacy: Privacy, strata?: Stratum[], note?: string}} Result
+ *   plan: {revision: number, mechanism: string, s: number}, privacy: Privacy, strata?: Stratum[], note?: string,
+ *   groups?: Group[], profile?: {index: number, label: string}}} Result
  */
 
 /**
  * @typedef {{sql: string, every: string, window: string, slide: string, invert?: boolean,
- *   buckets: {label: string, match: string}[], budget: {error?: number}, strata?: {by: string}}} Definition
+ *   buckets: {label: string, match: string}[] | null, budget: {error?: number}, strata?: {by: string},
+ *   range?: number[], unit?: string, quantiles?: number[], groups?: {by: string}}} Definition
  */
 
 /**

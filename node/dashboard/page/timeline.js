@@ -1,39 +1,40 @@
-// Each bucket over time, as small charts. Only those in view are drawn.
+// A query's figures over time. Only those in view are drawn.
 
 import uPlot from "./vendor/uplot/uPlot.esm.js";
+import { bandData, bandOptions, readout } from "./bands.js";
+import { bucketCharts, numberCharts } from "./curves.js";
 import { el, fill, patch } from "./dom.js";
 import { epsilon, percent, time } from "./format.js";
-import { errorText, interval, key, maybeZero, tickText, trueTotal, valueText } from "./interval.js";
+import { key } from "./interval.js";
 import { drawGaps, drawMarks, palette, timeTicks } from "./marks.js";
 
+/** @import { Chart } from "./curves.js" */
 /** @import { Result, Revision } from "./schema.js" */
 /** @import { View } from "./histogram.js" */
 
 /** @typedef {{results: Result[], revisions: Revision[], shown?: Result, view: View}} Series */
-/** @typedef {{index: number, readout: HTMLElement, holder: HTMLElement, plot?: uPlot}} Panel */
-
-const height = 140;
+/** @typedef {{chart: Chart, readout: HTMLElement, holder: HTMLElement, plot?: uPlot}} Panel */
 
 /** @param {string} when @returns {number} */
 const seconds = (when) => Date.parse(when) / 1000;
 
 export class Timeline {
   #grid = el("div", { class: "panels" });
+  #about = el("p", { class: "muted" });
   #legend = el("ul", { class: "legend" });
   #revisions = el("p", { class: "footnote" });
   /** @type {Map<Element, Panel>} by holder */
   #panels = new Map();
   /** @type {Series | undefined} */
   #series;
-  /** @type {number[]} the true device-epochs of each window */
-  #totals = [];
   #colours = palette();
   #listening = new AbortController();
   #actions;
 
   #visibility = new IntersectionObserver((entries) => {
     for (const { target, isIntersecting } of entries) {
-      const panel = /** @type {Panel} */ (this.#panels.get(target));
+      const panel = this.#panels.get(target);
+      if (!panel) continue;
       panel.plot?.destroy();
       panel.plot = isIntersecting ? this.#plot(panel) : undefined;
       this.#read(panel);
@@ -41,13 +42,12 @@ export class Timeline {
   }, { rootMargin: "400px" });
 
   #width = new ResizeObserver(() => {
-    for (const { plot, holder } of this.#panels.values()) plot?.setSize({ width: holder.clientWidth, height });
+    for (const { plot, holder } of this.#panels.values()) plot?.setSize({ width: holder.clientWidth, height: holder.clientHeight });
   });
 
   node = el("section", { class: "card", id: "timeline", hidden: true },
     el("h2", null, "Over time"),
-    el("p", { class: "muted" }, "Each point is a window, at its end in UTC. Each bucket has its own scale. Click a point to see its histogram, or drag to choose a range."),
-    this.#legend, this.#grid, this.#revisions);
+    this.#about, this.#legend, this.#grid, this.#revisions);
 
   /** @param {{pick: (result: Result) => void, zoom: (from: number, to: number) => void}} actions times are in ms */
   constructor(actions) {
@@ -63,17 +63,19 @@ export class Timeline {
   update(series) {
     const { results, revisions, view } = series;
     this.#series = series;
-    this.#totals = results.map((result) => trueTotal(result, view.definition.invert));
     this.node.hidden = results.length === 0;
-    view.definition.buckets.forEach(({ label }, index) => this.#ensurePanel(index, label));
-    const noValue = results.find((result) => result.no_value)?.no_value;
-    if (noValue) this.#ensurePanel(view.definition.buckets.length, noValue.label);
+    const isNumber = view.definition.range != null;
+    const charts = isNumber ? numberCharts(results, view.definition) : bucketCharts(results, view);
+    this.#grid.classList.toggle("wide", isNumber);
+    this.#arrange(charts);
+    patch(this.#about, "Each point is a window, at its end in UTC. ", !isNumber && "Each bucket has its own scale. ",
+      "Click a point to see its figures, or drag to choose a range.");
 
     const marked = revisions.filter(({ revision, from }) => revision > 1 && results.length > 0 &&
       seconds(from) >= seconds(results[0].end) && seconds(from) <= seconds(results[results.length - 1].end));
     patch(this.#legend,
       key("band", "Estimate and interval"),
-      results.some(({ buckets }, i) => buckets[0] && interval(buckets[0], view.unit, this.#totals[i]).truth != null) && key("dashes", "Truth"),
+      results.some((result) => charts[0].curves[0].point(result)?.truth != null) && key("dashes", "Truth"),
       results.some(({ status }) => status === "too_few") && key("gap", "Too few answers"),
       results.some(({ status }) => status === "degraded") && key("degraded", "Degraded"),
       marked.length > 0 && key("revision", "Plan revision"));
@@ -98,71 +100,47 @@ export class Timeline {
     return /** @type {Series} */ (this.#series);
   }
 
-  /** @param {number} index @param {string} label */
-  #ensurePanel(index, label) {
-    if (index < this.#panels.size) return;
-    const panel = { index, readout: el("small"), holder: el("div", { class: "canvas", role: "img", "aria-label": `${label} over time` }) };
-    this.#grid.append(el("figure", null, el("figcaption", null, el("strong", { title: label }, label), panel.readout), panel.holder));
-    this.#panels.set(panel.holder, panel);
-    this.#visibility.observe(panel.holder);
+  /** Keeps the panels while their charts are the same ones. @param {Chart[]} charts */
+  #arrange(charts) {
+    if (charts.length === this.#panels.size) {
+      [...this.#panels.values()].forEach((panel, i) => (panel.chart = charts[i]));
+      return;
+    }
+    this.#visibility.disconnect();
+    for (const { plot } of this.#panels.values()) plot?.destroy();
+    this.#panels.clear();
+    fill(this.#grid, charts.map((chart) => {
+      const { title } = chart;
+      const panel = { chart, readout: el("small"), holder: el("div", { class: "canvas", role: "img", "aria-label": `${title}, over time` }) };
+      this.#panels.set(panel.holder, panel);
+      this.#visibility.observe(panel.holder);
+      return el("figure", null, el("figcaption", null, el("strong", { title }, title), panel.readout), panel.holder);
+    }));
   }
 
-  /** @param {Panel} panel @param {Result} result @param {number} total */
-  #estimate({ index }, result, total) {
-    const bucket = result.buckets[index] ?? result.no_value;
-    return bucket && interval(bucket, this.#now.view.unit, total);
-  }
-
-  /** A too_few window is null, which uPlot leaves as a gap. @param {Panel} panel @returns {uPlot.AlignedData} */
-  #data(panel) {
+  /** @param {Panel} panel @returns {uPlot.AlignedData} */
+  #data({ chart }) {
     const { results } = this.#now;
-    const points = results.map((result, i) => this.#estimate(panel, result, this.#totals[i]));
-    return [
-      results.map(({ end }) => seconds(end)),
-      points.map((point) => point && point.value + point.error),
-      points.map((point) => point && point.value - point.error),
-      points.map((point) => point && point.value),
-      points.map((point) => point && point.truth),
-    ];
+    return [results.map(({ end }) => seconds(end)), ...bandData(chart, results)];
   }
 
-  /** Puts the figures under the pointer, or else the histogram's, beside the label. @param {Panel} panel */
+  /** Puts the figures under the pointer, or else those on show, beside the title. @param {Panel} panel */
   #read(panel) {
-    const { results, shown, view } = this.#now;
+    const { results, shown } = this.#now;
     const pointed = results[panel.plot?.cursor.idx ?? -1];
-    const result = pointed ?? results.find((candidate) => candidate === shown);
-    const estimate = result && this.#estimate(panel, result, 0);
-    fill(panel.readout,
-      pointed && `${time(pointed.end).slice(5, -4)} · `,
-      estimate ? `${valueText(estimate.value, view.unit, estimate.error)} ${errorText(estimate.error, view.unit)}` : result && "too few answers",
-      estimate && !pointed && maybeZero(estimate) && " · may be zero");
+    fill(panel.readout, pointed && el("span", null, time(pointed.end).slice(5, -4)),
+      readout(panel.chart, pointed ?? results.find((candidate) => candidate === shown)));
   }
 
   /** @param {Panel} panel @returns {uPlot} */
   #plot(panel) {
-    const axis = { stroke: () => this.#colours.muted, font: "11px system-ui, sans-serif", ticks: { show: false }, gap: 4 };
-    const edge = { width: 0, points: { show: false } };
     const plot = new uPlot({
+      ...bandOptions(() => panel.chart, () => this.#colours,
+        { range: (_, min, max) => (this.#now.results.length === 1 ? this.#around(this.#now.results[0]) : [min, max]) },
+        { space: 64, values: timeTicks }),
       width: panel.holder.clientWidth,
-      height,
-      padding: [14, 18, 0, 0],
-      legend: { show: false },
+      height: panel.holder.clientHeight,
       tzDate: (at) => uPlot.tzDate(new Date(at * 1000), "Etc/UTC"),
-      cursor: { y: false, points: { show: false }, drag: { setScale: false, dist: 8 } },
-      scales: {
-        x: { range: (_, min, max) => (this.#now.results.length === 1 ? this.#around(this.#now.results[0]) : [min, max]) },
-        y: { range: (_, min, max) => [Math.min(0, min ?? 0), max > 0 ? max * 1.08 : 1] },
-      },
-      axes: [
-        { ...axis, size: 24, space: 64, grid: { show: false }, values: timeTicks },
-        { ...axis, size: 42, space: 26, grid: { stroke: () => this.#colours.line, width: 1 }, values: (_, ticks) => ticks.map((tick) => tickText(tick, this.#now.view.unit)) },
-      ],
-      series: [
-        {}, edge, edge,
-        { stroke: () => this.#colours.accent, width: 1.75, points: { show: false } },
-        { stroke: () => this.#colours.truth, width: 1.5, dash: [4 * uPlot.pxRatio, 3 * uPlot.pxRatio], points: { show: false } },
-      ],
-      bands: [{ series: [1, 2], fill: () => this.#colours.band }],
       hooks: {
         drawAxes: [(chart) => drawGaps(chart, this.#now.results, this.#colours)],
         draw: [(chart) => drawMarks(chart, this.#now, this.#colours)],
