@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -61,28 +62,87 @@ func TestDashboardInABrowser(t *testing.T) {
 		shown.compare(t, published)
 	}
 
+	page.fitsAPhone()
 	page.submitSummed(base)
+	page.readMean(base)
+	page.MustElement(`nav a[href="#/queries"]`).MustClick()
+	page.MustElement("[data-query]")
+	page.fitsAPhone()
 
 	page.MustElement(`nav a[href="#/fleet"]`).MustClick()
 	page.until(`() => [...document.querySelectorAll("[data-proxy]")].filter((row) => row.textContent.includes("Connected")).length === 3`)
+	page.fitsAPhone()
 	if errors := page.errors.String(); errors != "" {
 		t.Errorf("errors in the console:\n%s", errors)
 	}
 	testnet.stop()
 }
 
-// submitSummed turns the form's last draft into a summed query, and reads its page.
+// submitSummed turns the form's last draft into a summed mean by group, and reads its page.
 func (p browserPage) submitSummed(base string) {
 	p.MustNavigate(base + "/#/new")
 	p.enter("[name=name]", "summed")
 	p.MustElement("[name=mode]").MustSelect("Summed")
+	p.MustElement("[name=answer]").MustSelect("A number")
+	p.enter("[name=range]", "0, 8000000")
+	p.enter("[name=sql]", "SELECT 1000000 * sum(kwh), 'a' AS kind FROM readings")
+	p.enter("[name=unit]", "<b>mWh</b>")
+	p.enter("[name=window]", "12h")
+	p.enter("[name=quantiles]", "0.5")
+	p.enter("[name='groups.by']", "kind")
+	p.enter("[name='groups.values']", "a")
 	p.until(`() => document.querySelector("[data-expected=epsilon_per_day]")?.textContent === "4" &&
 		!document.querySelector("[name='budget.epsilon']").checkVisibility() &&
+		document.querySelector("[data-expected=fraction_error]").textContent.endsWith(" <b>mWh</b>") &&
 		/local ±.*summed ±/.test(document.querySelector(".plan-curve").ariaLabel)`)
+	p.fitsAPhone()
 	p.MustElement("#submit").MustClick()
-	p.nextWindow(shownWindow{})
+	p.MustElement("[data-figure=mean]")
 	if text := p.MustElement("#privacy").MustText(); !strings.Contains(text, "ε = 4 a day") || !strings.Contains(text, "proxies is honest") {
 		p.t.Errorf("the privacy panel of a summed query says %q", text)
+	}
+}
+
+// readMean checks that the dashboard opens on the newest query's answer, as the JSON has it.
+func (p browserPage) readMean(base string) {
+	id := p.MustEval(`() => location.hash.slice("#/query/".length)`).Str()
+	p.MustElement("[data-figure=mean] [data-field=value]")
+	p.MustElement(`nav a[href="#/"]`).MustClick()
+	var shown struct {
+		End          time.Time
+		Value, Error string
+	}
+	reply := p.until(`() => {
+		const [value, error] = [...document.querySelectorAll("[data-figure=mean] [data-field]")].map((node) => node.textContent);
+		return document.querySelector("nav [aria-current]").hash === "#/" && value && document.querySelector("#profile canvas") &&
+			document.querySelectorAll("[data-group]").length === 2 && {value, error, end: document.querySelector("[data-window-end]").dataset.windowEnd};
+	}`)
+	if err := json.Unmarshal([]byte(reply), &shown); err != nil {
+		p.t.Fatal(err)
+	}
+	p.fitsAPhone()
+	p.MustElement("#stop").MustClick()
+	p.MustElement("#confirm-stop").MustClick()
+	published := publishedWindows(p.t, base, id)
+	i := slices.IndexFunc(published, func(w estimate.Window) bool { return w.End.Equal(shown.End) })
+	if i < 0 || published[i].Mean.Value == nil {
+		p.t.Fatalf("the page shows %+v, and no such mean was published", shown)
+	}
+	mean := published[i].Mean
+	if !roundsTo(*mean.Value, shown.Value) || !roundsTo(*mean.Error, shown.Error) || !strings.HasSuffix(shown.Error, "<b>mWh</b>") {
+		p.t.Errorf("the page shows %+v, and the JSON has %g ± %g", shown, *mean.Value, *mean.Error)
+	}
+}
+
+// fitsAPhone checks that at 390 px nothing scrolls sideways, and that no figure has an exponent.
+func (p browserPage) fitsAPhone() {
+	p.t.Helper()
+	p.MustSetViewport(390, 800, 1, false)
+	p.until(`() => innerWidth === 390 &&
+		[document.documentElement, ...document.querySelectorAll(".card, .table-scroll")].every((node) => node.scrollWidth <= node.clientWidth)`)
+	text := p.MustEval(`() => document.querySelector("main").textContent`).Str()
+	if bad := regexp.MustCompile(`\de[+-]\d|NaN|undefined|null`).FindString(text); bad != "" {
+		p.t.Errorf("the page has %q in %q", bad, text)
 	}
 }
 

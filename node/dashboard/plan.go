@@ -22,7 +22,7 @@ type forecast struct {
 	File     string       `json:"file"`
 	Devices  float64      `json:"devices"`
 	Expected *expected    `json:"expected"`
-	// Curve is for a local query alone. Modes compares both.
+	// Curve is for a local histogram alone. Modes compares both.
 	Curve []curvePoint `json:"curve"`
 	Modes []modePoint  `json:"modes"`
 }
@@ -39,13 +39,16 @@ type expected struct {
 	Bytes         float64        `json:"bytes"`
 	FractionError float64        `json:"fraction_error"`
 	LimitedBy     plan.Limit     `json:"limited_by"`
+	// Error is the mean's in the query's unit, or without a range FractionError.
+	Error  float64           `json:"error"`
+	Groups []plan.GroupError `json:"groups,omitempty"`
 	// Epsilon and EpsilonPerDay are local. A summed query has Summed instead.
 	Epsilon       float64               `json:"epsilon,omitzero"`
 	EpsilonPerDay float64               `json:"epsilon_per_day,omitzero"`
 	Summed        *scheme.SummedPrivacy `json:"summed,omitempty"`
 }
 
-// modePoint is each mode's least fraction error at one ε a day. It is nil where the mode cannot run.
+// modePoint is each mode's least error at one ε a day. It is nil where the mode cannot run.
 type modePoint struct {
 	EpsilonPerDay float64  `json:"epsilon_per_day"`
 	Local         *float64 `json:"local"`
@@ -109,6 +112,7 @@ func (d draft) forecast(status *wire.FleetStatus) forecast {
 	f.Expected = &expected{
 		Mechanism: p.Mechanism.Kind, S: slices.Max(p.S).Float(),
 		Answers: p.Answers, Bytes: p.Bytes, FractionError: p.FractionError, LimitedBy: p.Limit,
+		Error: p.Error, Groups: p.Groups,
 	}
 	if f.Devices > 0 {
 		f.Warnings = append(f.Warnings, p.Warnings(q)...)
@@ -129,7 +133,7 @@ func modes(q *query.Query, fleet plan.Fleet) (points []modePoint) {
 // curve returns the least error at each local ε, within the query's other ceilings.
 func curve(q *query.Query, fleet plan.Fleet) []curvePoint {
 	points := []curvePoint{}
-	if q.Mode == query.Summed {
+	if q.Mode == query.Summed || q.Range != nil {
 		return points
 	}
 	epsilons := []float64{0.25, 0.35, 0.5, 0.75, 1, 1.25, 1.5, 2, 2.5, 3, 3.5, 4, 5, 6, 8}

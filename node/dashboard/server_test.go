@@ -110,6 +110,19 @@ func TestForecast(t *testing.T) {
 	}
 }
 
+func TestForecastOfANumberIsInItsUnit(t *testing.T) {
+	const number = `{"definition": {"name": "use", "sql": "SELECT kwh FROM readings", "every": "1d", "range": [0, 8], "unit": "kWh",
+		"quantiles": [0.5], "groups": {"by": "heating", "values": ["gas"]}}}`
+	kWh := forecastOf(t, number)
+	wh := forecastOf(t, strings.Replace(number, "[0, 8]", "[0, 8000]", 1))
+	if kWh.Expected == nil || wh.Expected == nil || len(kWh.Expected.Groups) == 0 {
+		t.Fatalf("got %+v and %+v", kWh, wh)
+	}
+	if ratio := wh.Expected.Error / kWh.Expected.Error; !(ratio > 999 && ratio < 1001) {
+		t.Errorf("a range 1,000 times as wide has %g times the error", ratio)
+	}
+}
+
 // The mean is 49 of the 60 that are left, but many devices would draw more.
 func TestForecastLeavesHeadroomForSampling(t *testing.T) {
 	f := forecastOf(t, strings.Replace(definition, `"budget": {"epsilon": 1.5}`, `"parameters": {"epsilon": 2, "s": 0.5}`, 1))

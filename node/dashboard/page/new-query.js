@@ -82,7 +82,7 @@ export function mount(root) {
       ...unplaced.map((text) => el("p", { class: "form-error" }, text)),
       ...(reply.warnings ?? []).map((text) => el("p", { class: "notice warn" }, el("strong", {}, "Warning: "), text)));
     const { expected } = reply;
-    const point = expected && { perDay: expected.summed?.epsilon_per_day ?? expected.epsilon_per_day ?? NaN, error: expected.fraction_error };
+    const point = expected && { perDay: expected.summed?.epsilon_per_day ?? expected.epsilon_per_day ?? NaN, error: expected.error };
     curve.show(reply.modes ?? [], point, Math.max(0, Number(draft.values["budget.error"]) || 0), measure);
     return reply;
   }

@@ -1,6 +1,6 @@
 // What the planner expects of a query, in figures and words.
 import { el } from "./dom.js";
-import { withUnit } from "./figure.js";
+import { tooNoisy, withUnit } from "./figure.js";
 import { bytes, epsilon, number, significant } from "./format.js";
 
 /**
@@ -10,7 +10,8 @@ import { bytes, epsilon, number, significant } from "./format.js";
  * @property {number} [epsilon]
  * @property {number} answers
  * @property {number} bytes
- * @property {number} fraction_error
+ * @property {number} error
+ * @property {{share: number, error: number | null}[]} [groups]
  * @property {number} [epsilon_per_day]
  * @property {import("./schema.js").Summed} [summed] In place of those.
  * @property {string} limited_by
@@ -63,13 +64,16 @@ function cost({ epsilon: perAnswer = NaN, epsilon_per_day: perDay, summed }) {
  * @returns {HTMLElement[]}
  */
 export function planSummary(expected, devices, confidence, { of, unit, factor }) {
+  const written = (/** @type {number} */ error) => withUnit(`±${significant(factor * error, 2)}`, unit);
+  const groups = (expected.groups ?? []).map(({ share, error }) =>
+    el("p", { class: "form-hint" }, `In a group with ${significant(100 * share, 2)}% of the devices: `, el("strong", null, error == null ? tooNoisy : written(error))));
   const reason = reasons[expected.limited_by];
   return [
     el("dl", { class: "plan-figures" },
-      figure("fraction_error", "Error", withUnit(`±${significant(factor * expected.fraction_error, 2)}`, unit),
-        `${of} in a full window, at ${significant(100 * confidence, 6)}% confidence`),
+      figure("fraction_error", "Error", written(expected.error), `${of} in a full window, at ${significant(100 * confidence, 6)}% confidence`),
       figure("bytes", "Traffic per epoch", bytes(expected.bytes), `${number(expected.answers)} answers, from all clients`),
       cost(expected)),
+    ...groups,
     el("p", { class: "form-hint" },
       `${significant(100 * expected.answers / devices, 3)}% of about ${number(devices)} devices answer each epoch${reason ? `, ${reason}` : ""}.`),
   ];

@@ -60,7 +60,8 @@ function row(query) {
 }
 
 /** @param {Query} query @returns {(string | HTMLElement)[]} */
-function errorAgainstTarget({ fraction_error: error, definition }) {
+function errorAgainstTarget({ fraction_error, mean_error, definition }) {
+  const error = mean_error ?? fraction_error;
   const target = definition.budget.error;
   const points = (/** @type {number} */ half) => `± ${definition.range ? significant(half, 2) : number(half * 100, 1)}`;
   const figure = error ? withUnit(points(error), definition.range ? definition.unit : "points") : "–";

@@ -159,7 +159,7 @@ class QueryPage {
     if (loading) return "Reading this range…";
     if (problem) return `This range could not be read: ${problem}`;
     if (!isLive) return "The query has no results in this range.";
-    if (this.#query.fraction_error > 0) return "Loading results…";
+    if (this.#query.mean_error || this.#query.fraction_error) return "Loading results…";
     if (ended(this.#query)) return "This query has ended, and no window has arrived from it.";
     return `Waiting for the first window. It comes once devices have answered for ${this.#query.definition.slide} or so.`;
   }

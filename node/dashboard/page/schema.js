@@ -51,7 +51,7 @@
 
 /**
  * @typedef {Cost & {query: string, name: string, state: string, mine: boolean, definition: Definition, plan: {revision: number},
- *   last_answers: number, fraction_error: number, note?: string}} Query
+ *   last_answers: number, fraction_error: number, mean_error?: number, note?: string}} Query
  */
 
 /** @typedef {Cost & {revision: number, from: string, s: number}} Revision */
