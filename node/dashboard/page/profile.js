@@ -91,7 +91,7 @@ export class Profile {
   }
 
   async #load() {
-    const path = `${this.#path}?${bounds(this.#span)}&${new URLSearchParams({ by: this.#by, timezone })}`;
+    const path = `${this.#path}?${bounds(this.#span)}&by=${this.#by}`;
     if (this.#span.to == null || path === this.#asked) return;
     this.#asked = path;
     this.#resting = true;
@@ -100,7 +100,10 @@ export class Profile {
     const { signal } = (this.#request = new AbortController());
     const began = performance.now();
     /** @type {History} */
-    const { windows, notes } = await get(path, signal).catch((error) => ({ windows: [], notes: [`No profile: ${error.message}`] }));
+    const { windows, notes } = await get(`${path}&timezone=${encodeURIComponent(timezone)}`, signal)
+      // Epochs start on UTC's clock, and the aggregator refuses a zone in which they straddle two hours or days.
+      .catch((error) => (error.status === 400 ? get(path, signal) : Promise.reject(error)))
+      .catch((error) => ({ windows: [], notes: [`No profile: ${error.message}`] }));
     if (signal.aborted) return;
     this.#draw(windows ?? [], notes ?? []);
     this.#timer = setTimeout(() => {
@@ -112,7 +115,9 @@ export class Profile {
   /** @param {Result[]} windows @param {string[]} notes */
   #draw(windows, notes) {
     const results = slots[this.#by].map((_, i) => windows.find(({ profile }) => profile?.index === i));
-    patch(this.#about, `Each point folds that ${this.#by} over ${this.#live ? `the last ${liveDays} days at most` : "this range"}, in ${timezone} time. More days narrow the band.`);
+    const zone = windows[0]?.profile?.timezone ?? timezone;
+    patch(this.#about, `Each point folds that ${this.#by} over ${this.#live ? `the last ${liveDays} days at most` : "this range"}, in ${zone} time`,
+      zone !== timezone && `, as these epochs cannot be folded in ${timezone} time`, ". More days narrow the band.");
     patch(this.#notes, notes.map((note) => el("p", { class: "notice" }, note)));
     for (const plot of this.#plots) plot.destroy();
     // The grid keeps its height while it is refilled, so that the page does not jump.

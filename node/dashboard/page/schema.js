@@ -40,7 +40,7 @@
  * @typedef {Histogram & Numbers & {start: string, end: string, status: "ok" | "degraded" | "too_few",
  *   rejected: number, incomplete: number, epochs: number, epochs_omitted: number, answers_dropped?: number, confidence: number,
  *   plan: {revision: number, mechanism: string, s: number}, privacy: Privacy, strata?: Stratum[], note?: string,
- *   groups?: Group[], profile?: {index: number, label: string}}} Result
+ *   groups?: Group[], profile?: {index: number, label: string, timezone: string}}} Result
  */
 
 /**
