@@ -73,11 +73,12 @@ export class Profile {
     }, { signal: this.#listening.signal });
   }
 
-  /** @param {{from?: number, to?: number}} span of the windows on show @param {boolean} live */
-  update({ from, to }, live) {
+  /** @param {{from?: number, to?: number}} span of the windows on show @param {boolean} live @param {number} began when the query did */
+  update({ from, to }, live, began) {
     const follows = live && this.#live;
     this.#live = live;
-    this.#span = { from: live && to != null ? to - liveDays * 86400e3 : from, to };
+    const recent = (to ?? NaN) - liveDays * 86400e3;
+    this.#span = live ? { from: recent > began ? recent : undefined, to } : { from, to };
     this.node.hidden = to == null;
     if (!(follows && this.#resting)) this.#load();
   }

@@ -150,7 +150,7 @@ class QueryPage {
     patch(this.#downloads, series.length > 0 && this.#downloadLinks());
     this.#privacy.update(estimated?.privacy ?? this.#query, estimated?.privacy);
     this.#timeline.update({ results: series, revisions: this.#revisions, shown, view });
-    this.#profile?.update(this.#results.span, this.#results.isLive);
+    if (this.#revisions.length) this.#profile?.update(this.#results.span, this.#results.isLive, Date.parse(this.#revisions[0].from));
   }
 
   /** @returns {string} */
