@@ -36,7 +36,7 @@ const specs = {
   ],
   budget: [
     {
-      key: "mode", label: "Mode", wide: true, choices: { "": "Local: each device adds noise", summed: "Summed: two proxies add noise to the sum" },
+      key: "mode", label: "Mode", wide: true, choices: { "": "Local: each device adds noise", summed: "Summed: two proxies add noise" },
       hint: "Local holds whoever colludes. Summed needs far less ε, but one of a device’s two proxies must be honest, and its owner must consent.",
     },
     { key: "budget.epsilon", mode: "local", label: "Ceiling on ε", kind: "number", unset: "2", hint: "Per answer." },

@@ -48,7 +48,7 @@ export class Profile {
   #plots = [];
   #colours = palette();
   #listening = new AbortController();
-  #about = el("p", { class: "muted" });
+  #about = el("p", { class: "muted" }, "Reading the history…");
   #notes = el("div", { role: "status" });
   #grid = el("div", { class: "panels wide" });
   #width = new ResizeObserver(() => this.#plots.forEach((plot) => plot.setSize({ width: this.#grid.clientWidth, height })));
@@ -92,9 +92,11 @@ export class Profile {
   }
 
   async #load() {
-    const path = `${this.#path}?${bounds(this.#span)}&by=${this.#by}`;
-    if (this.#span.to == null || path === this.#asked) return;
-    this.#asked = path;
+    const { from, to } = this.#span;
+    // A live profile has no end, since the windows on show can lag the aggregator's.
+    const path = `${this.#path}?${bounds(this.#live ? { from } : { from, to })}&by=${this.#by}`;
+    if (to == null || path + to === this.#asked) return;
+    this.#asked = path + to;
     this.#resting = true;
     clearTimeout(this.#timer);
     this.#request.abort();
