@@ -48,7 +48,7 @@ func TestTheMetersGroupsMatchTheirReferenceFigures(t *testing.T) {
 }
 
 // No reading is on the grid, so a truth of rounded values would differ.
-func TestAProfilesTruthIsOfTheClippedValuesOfItsHour(t *testing.T) {
+func TestAProfilesTruthIsOfTheClippedValuesOfItsWeekday(t *testing.T) {
 	t.Parallel()
 	rows := "device,time,kwh\n"
 	for _, epoch := range []string{"05T00:00:00Z,0.25", "05T12:00:00Z,9", "06T00:00:00Z,1.25"} {
@@ -72,16 +72,14 @@ func TestAProfilesTruthIsOfTheClippedValuesOfItsHour(t *testing.T) {
 	if err != nil || summary.Intervals < 3*9 { // each window has at least 3 counts, 4 totals and 2 means
 		t.Fatalf("%d intervals, %v", summary.Intervals, err)
 	}
-	windows, err := fleet.Profile(t.Context(), estimate.ByHour, "Asia/Tokyo")
+	windows, err := fleet.Profile(t.Context(), estimate.ByWeekday, "Asia/Tokyo")
 	if err != nil {
 		t.Fatal(err)
 	}
+	// The second epoch starts on Monday there, and has its middle on Tuesday.
 	// The mean, the median, the total, and the electric meters' count and total.
-	want := map[int][5]float64{9: {0.75, 0.25, 12, 4, 3}, 21: {2, 2, 16, 2, 4}}
+	want := map[int][5]float64{0: {0.25, 0.25, 2, 2, 0.5}, 1: {1.625, 1.25, 26, 4, 6.5}}
 	for _, w := range windows {
-		if w.Epochs == 0 {
-			continue
-		}
 		electric := w.Groups[0]
 		got := [5]float64{*w.Mean.Truth, *w.Quantiles[0].Truth, *w.Total.Truth, float64(*electric.Truth), *electric.Total.Truth}
 		if got != want[w.Profile.Index] || math.Abs(electric.Count-got[3]) > 0.5 {
