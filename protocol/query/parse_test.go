@@ -161,7 +161,7 @@ func samples(t testing.TB) []string {
 		switch text := block[1]; {
 		case strings.HasPrefix(text, "name"):
 			texts = append(texts, text)
-		case strings.HasPrefix(text, "buckets"):
+		case strings.HasPrefix(text, "buckets"), strings.HasPrefix(text, "range"):
 			texts = append(texts, head+text)
 		default:
 			texts = append(texts, minimal+text)
