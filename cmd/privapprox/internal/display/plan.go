@@ -26,7 +26,7 @@ func Plan(q *query.Query, devices float64, p *plan.Proposal, method string, priv
 	delay := fmt.Sprintf("Proxies seal an epoch %s after its end, and the result follows.", p.Deadlines.Seal)
 	var cost string
 	if privacy.Summed != nil {
-		cost = summedCost(privacy.Summed)
+		cost = summedCost(q, privacy.Summed)
 		delay = fmt.Sprintf("Proxies release their sums %s after an epoch's end, and the result follows.", p.Deadlines.Release)
 	} else {
 		cost = localCost(q, slices.Max(p.S).Float(), privacy)

@@ -67,8 +67,8 @@ func QueryChecked(draft *wire.QueryStatus, privacy estimate.Privacy) string {
 	}
 	out := Query(draft)
 	if q.Range != nil {
-		out += Hang("Grid     ", fmt.Sprintf("a value is rounded at random to one of %s points, which leaves the mean unbiased; "+
-			"a device with no number counts as no value", Number(q.Grid)))
+		out += Hang("Grid     ", "a value is rounded at random to a point of a grid, which leaves the mean unbiased; "+
+			"a device with no number counts as no value")
 	} else {
 		out += Hang("Buckets  ", counts) + buckets.String()
 	}
@@ -85,7 +85,7 @@ func QueryChecked(draft *wire.QueryStatus, privacy estimate.Privacy) string {
 	}
 	out += Hang("Rows     ", rows) + Hang("Runs     ", runs)
 	if privacy.Summed != nil {
-		return out + Hang("Privacy  ", summedCost(privacy.Summed))
+		return out + Hang("Privacy  ", summedCost(q, privacy.Summed))
 	}
 	return out + Hang("Privacy  ", Meaning(draft.Epsilon)+fmt.Sprintf(" Answering every epoch for a day would spend ε = %s.",
 		Epsilon(privacy.EpsilonPerDay)))

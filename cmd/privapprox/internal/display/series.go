@@ -44,8 +44,7 @@ func (s *Series) line(w *estimate.Window) (text string, fits bool) {
 	mean := fromEstimate(w.Mean, s.q.Unit)
 	titles, cells := s.row(w, mean)
 	if w.Status == estimate.StatusTooFew {
-		return cells[0] + "  too few: " + Count(w.Answers, "answer", "answers") + ", and no epoch reached the minimum batch\n" +
-			s.explain(noteOf(w)), true
+		return cells[0] + "  too few: no epoch reached the minimum batch\n" + s.explain(noteOf(w)), true
 	}
 	heading := !slices.Equal(titles, s.titles)
 	if heading {

@@ -3,6 +3,7 @@ package display
 import (
 	"fmt"
 
+	"privapprox/protocol/query"
 	"privapprox/protocol/scheme"
 	"privapprox/protocol/wire"
 )
@@ -14,10 +15,10 @@ func SummedMethod(sigma float64) string {
 }
 
 // summedCost says what a summed query costs a device, and what that rests on.
-func summedCost(p *scheme.SummedPrivacy) string {
+func summedCost(q *query.Query, p *scheme.SummedPrivacy) string {
 	return fmt.Sprintf("A device spends at most ε = %s in any 24 hours, and %s on one answer, at δ = %g. "+
-		"That holds while one of its two proxies is honest: together they see its true bucket. "+
-		"It answers only if its owner allows summed queries.", Epsilon(p.EpsilonPerDay), Epsilon(p.Epsilon), p.Delta)
+		"That holds while one of its two proxies is honest: together they see its true %s. "+
+		"It answers only if its owner allows summed queries.", Epsilon(p.EpsilonPerDay), Epsilon(p.Epsilon), p.Delta, secret(q))
 }
 
 // summedPrivacy returns the figures of a query's plan, or nil unless that is summed.
