@@ -175,6 +175,7 @@ func checkText(key, text string, limit int) error {
 }
 
 func plain(text string, limit int) bool {
-	return utf8.ValidString(text) && utf8.RuneCountInString(text) <= limit &&
-		!strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsGraphic(r) })
+	// Persian words and some emoji need the zero-width joiners.
+	hidden := func(r rune) bool { return !unicode.IsGraphic(r) && !unicode.Is(unicode.Join_Control, r) }
+	return utf8.ValidString(text) && utf8.RuneCountInString(text) <= limit && !strings.ContainsFunc(text, hidden)
 }

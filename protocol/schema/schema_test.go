@@ -15,7 +15,7 @@ import (
 
 const meters = `[[tables]]
 name = "readings"
-about = "One row a half-hour, the meter's own"
+about = "One row a half-hour, the meter's own \U0001F469\u200D\U0001F4BB"
 columns = [{ name = "kwh", type = "number", unit = "kWh", range = [0, 8] }, "status"]
 
 [[labels]]
