@@ -14,7 +14,7 @@ import (
 	"privapprox/roles/durable"
 )
 
-// SchemaFolder, in a state folder, has a file for each schema. None is ever
+// SchemaFolder is in a state folder, and has a file for each schema. None is ever
 // replaced, so processes that add at once cannot put an older over a newer.
 const SchemaFolder = "schemas"
 

@@ -43,7 +43,8 @@ func (p *part) numbers() Numbers {
 	freedom := float64(p.freedom)
 	if sampling > 0 {
 		own := float64(p.answers)*p.whole.count/p.all.count - 1
-		freedom = min(freedom, max(own, 1)*math.Pow(within.Variance/sampling, 2))
+		ratio := within.Variance / sampling
+		freedom = min(freedom, max(own, 1)*ratio*ratio)
 	}
 	n.Mean.Value = new(q.Range[0] + mean*q.Step())
 	n.Mean.Error = new(p.residualError(within, mix{last, 1, -mean}, int64(freedom)) / p.whole.count * q.Step())

@@ -325,7 +325,8 @@ func TestAWorkedMean(t *testing.T) {
 	mean := 1212.0 / 800
 	centred := func(u ...float64) (squares float64) {
 		for _, weight := range u {
-			squares += math.Pow(weight-(u[0]+u[1]+u[2]+u[3])/4, 2)
+			offset := weight - (u[0]+u[1]+u[2]+u[3])/4
+			squares += offset * offset
 		}
 		return squares
 	}

@@ -43,7 +43,7 @@ type demand struct {
 // ordinary is what ordinary SQL needs for one device.
 func (d demand) ordinary() time.Duration {
 	rows := max(int64((d.query.Every+d.query.Lookback).Std()/ordinaryRowEvery), 1)
-	return time.Duration(ordinarySteps + ordinaryRowSteps*rows) * sandbox.StepTime
+	return time.Duration(ordinarySteps+ordinaryRowSteps*rows) * sandbox.StepTime
 }
 
 // part is one device's part of one core, which so many queries share evenly. Half
