@@ -62,10 +62,11 @@ func (a *api) history(w http.ResponseWriter, r *http.Request) error {
 	}
 	out := &download{w: w, r: r, name: status.Name + ".json", contentType: "application/json", head: `{"windows":[`}
 	asCSV := r.URL.Query().Get("format") == "csv"
+	table := analyst.CSV{Query: status.Query, Profile: h.By != ""}
 	if asCSV {
 		out.name = status.Name + ".csv"
 		out.contentType = "text/csv; charset=utf-8"
-		out.head = analyst.CSVHeader(status.Query)
+		out.head = table.Header()
 	} else if format := r.URL.Query().Get("format"); format != "" && format != "json" {
 		return protocol.Invalidf("format must be json or csv")
 	}
@@ -81,7 +82,7 @@ func (a *api) history(w http.ResponseWriter, r *http.Request) error {
 			return out.fail(err)
 		}
 		if asCSV {
-			out.write(analyst.CSVRows(window))
+			out.write(table.Rows(window))
 			continue
 		}
 		data, err := json.Marshal(window)
