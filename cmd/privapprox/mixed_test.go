@@ -193,7 +193,8 @@ func TestMixedFleetAnswersBothKindsAtOnce(t *testing.T) {
 	f.submit("local", "9s")
 	f.whole(1, f.in("aggregator", "query watch summed --windows 1 --json"))
 	says("gateway1", "status", "summing_proxies")
-	says("analyst", "query watch summed", "upgrade")
+	// The released commands look a name up in the list, where a summed query would show as ε = 0.
+	says("analyst", "query watch summed", "there is no query")
 	says("analyst", "query list", "local")
 	for _, w := range f.whole(1, f.in("aggregator", "query watch summed --json")) {
 		if w.Privacy.Summed == nil || w.Privacy.Summed.EpsilonPerDay > 4 || !strings.Contains(w.Note, "consent") {
