@@ -5,7 +5,6 @@ import (
 
 	"privapprox/protocol/query"
 	"privapprox/protocol/scheme"
-	"privapprox/protocol/wire"
 )
 
 // SummedMethod says how a summed query is answered. sigma is that of one proxy's noise.
@@ -19,17 +18,4 @@ func summedCost(q *query.Query, p *scheme.SummedPrivacy) string {
 	return fmt.Sprintf("A device spends at most ε = %s in any 24 hours, and %s on one answer, at δ = %g. "+
 		"That holds while one of its two proxies is honest: together they see its true %s. "+
 		"It answers only if its owner allows summed queries.", Epsilon(p.EpsilonPerDay), Epsilon(p.Epsilon), p.Delta, secret(q))
-}
-
-// summedPrivacy returns the figures of a query's plan, or nil unless that is summed.
-func summedPrivacy(status *wire.QueryStatus) *scheme.SummedPrivacy {
-	if status.Plan == nil {
-		return nil
-	}
-	q := status.Query
-	s, err := scheme.New(status.Plan.Mechanism, q.Bins(), q.MaxBuckets)
-	if err != nil {
-		return nil
-	}
-	return s.Privacy(q, 1, 0).Summed
 }

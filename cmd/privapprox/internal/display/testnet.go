@@ -46,7 +46,7 @@ func Query(status *wire.QueryStatus) string {
 		sampled += " to " + most
 	}
 	cost := fmt.Sprintf("ε = %s an answer", Epsilon(status.Epsilon))
-	if summed := summedPrivacy(status); summed != nil {
+	if summed := status.Summed; summed != nil {
 		cost = fmt.Sprintf("ε = %s a day", Epsilon(summed.EpsilonPerDay))
 	}
 	return Hang("Query    ", q.Name+": "+q.SQL) + asks(q) +
